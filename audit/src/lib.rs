@@ -1,0 +1,1 @@
+//! Judges a storage server's request log for leaks.

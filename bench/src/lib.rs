@@ -1,0 +1,1 @@
+//! Cloak's load generator, unsafe baseline and reports.

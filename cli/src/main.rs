@@ -1,0 +1,3 @@
+//! The `cloak` binary.
+
+fn main() {}

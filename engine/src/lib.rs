@@ -1,0 +1,1 @@
+//! An oblivious, durable object store behind an async API.

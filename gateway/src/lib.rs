@@ -1,0 +1,1 @@
+//! Cloak's REST and S3 front ends.

@@ -1,0 +1,1 @@
+//! From a user's needs to a shape and its bill.

@@ -1,0 +1,1 @@
+//! Cloak's schedule, catalog, log records, sealing and recovery, free of I/O.

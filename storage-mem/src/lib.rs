@@ -1,0 +1,1 @@
+//! Cloak's in-memory stores: in the process, and over TCP.

@@ -1,0 +1,1 @@
+//! Cloak's store on Amazon S3 and compatible servers.

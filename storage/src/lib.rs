@@ -1,0 +1,1 @@
+//! What Cloak needs from a storage server.
