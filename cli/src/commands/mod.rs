@@ -1,0 +1,29 @@
+//! The subcommands. Each is one module with an `Args` and a `run`, and one line in the table.
+
+mod completions;
+mod config;
+
+use std::process::{ExitCode, Termination};
+
+macro_rules! commands {
+    ($($variant:ident => $module:ident,)*) => {
+        #[derive(clap::Subcommand)]
+        pub(crate) enum Command {
+            $($variant(Box<$module::Args>),)*
+        }
+
+        impl Command {
+            pub(crate) fn run(self) -> anyhow::Result<ExitCode> {
+                match self {
+                    $(Self::$variant(args) => $module::run(*args).map(Termination::report),)*
+                }
+            }
+        }
+    };
+}
+
+// In the order of `cloak --help`.
+commands! {
+    Config => config,
+    Completions => completions,
+}

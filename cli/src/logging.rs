@@ -1,0 +1,82 @@
+//! Logs go to stderr, as text or as one JSON object a line.
+
+use std::io::{self, IsTerminal};
+use std::sync::OnceLock;
+
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "General")]
+pub(crate) struct LogArgs {
+    /// How log lines are written
+    #[arg(
+        long,
+        global = true,
+        value_name = "FORMAT",
+        default_value = "text",
+        ignore_case = true
+    )]
+    log_format: Format,
+
+    /// The least severe lines to write
+    #[arg(
+        long,
+        global = true,
+        value_name = "LEVEL",
+        default_value = "info",
+        ignore_case = true
+    )]
+    log_level: Level,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Format {
+    Text,
+    Json,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Level {
+    Error,
+    Warn,
+    Info,
+    Debug,
+}
+
+static FORMAT: OnceLock<Format> = OnceLock::new();
+
+impl LogArgs {
+    pub(crate) fn install(&self) {
+        let level = match self.log_level {
+            Level::Error => LevelFilter::ERROR,
+            Level::Warn => LevelFilter::WARN,
+            Level::Info => LevelFilter::INFO,
+            Level::Debug => LevelFilter::DEBUG,
+        };
+        // Libraries log request paths and headers, which hold key names and secrets.
+        let only_cloak = Targets::new().with_target("cloak", level);
+        let lines = tracing_subscriber::fmt::layer()
+            .with_writer(io::stderr)
+            .with_target(false)
+            .log_internal_errors(false);
+        let lines = match FORMAT.get_or_init(|| self.log_format) {
+            Format::Text => lines.with_ansi(wants_colour()).boxed(),
+            Format::Json => lines.with_ansi(false).json().flatten_event(true).boxed(),
+        };
+        tracing_subscriber::registry()
+            .with(only_cloak)
+            .with(lines)
+            .init();
+    }
+}
+
+/// Whether a program expects every line of stderr to be JSON.
+pub(crate) fn is_json() -> bool {
+    FORMAT.get() == Some(&Format::Json)
+}
+
+fn wants_colour() -> bool {
+    io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+}
