@@ -27,7 +27,10 @@ pub struct StoreError {
 impl StoreError {
     /// Cheap to clone, so that one failure can answer a whole batch.
     pub fn new(kind: ErrorKind, message: impl Into<Arc<str>>) -> Self {
-        Self { kind, message: message.into() }
+        Self {
+            kind,
+            message: message.into(),
+        }
     }
 
     /// What the failure means for the caller.

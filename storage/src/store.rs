@@ -1,6 +1,7 @@
 //! The contract between the engine and a storage server.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::{Bytes, BytesMut};
@@ -15,6 +16,8 @@ use crate::{ObjectName, StoreError};
 #[async_trait]
 pub trait Store: Send + Sync + 'static {
     /// Reads objects or ranges. A range comes back whole or as an error, never short.
+    ///
+    /// The results may share one allocation, so copy those that are kept for long.
     async fn get(&self, reads: &[Read]) -> Vec<Result<BytesMut, StoreError>>;
 
     /// Creates or replaces objects, each one atomically.
@@ -40,6 +43,34 @@ pub trait Store: Send + Sync + 'static {
         after: Option<ObjectName>,
         page: Option<String>,
     ) -> Result<Page, StoreError>;
+}
+
+#[async_trait]
+impl<S: Store + ?Sized> Store for Arc<S> {
+    async fn get(&self, reads: &[Read]) -> Vec<Result<BytesMut, StoreError>> {
+        S::get(self, reads).await
+    }
+
+    async fn put(&self, objects: &[(ObjectName, Bytes)]) -> Vec<Result<(), StoreError>> {
+        S::put(self, objects).await
+    }
+
+    async fn delete(&self, names: &[ObjectName]) -> Vec<Result<(), StoreError>> {
+        S::delete(self, names).await
+    }
+
+    async fn put_if_absent(&self, name: ObjectName, bytes: Bytes) -> Result<Creation, StoreError> {
+        S::put_if_absent(self, name, bytes).await
+    }
+
+    async fn list(
+        &self,
+        prefix: &str,
+        after: Option<ObjectName>,
+        page: Option<String>,
+    ) -> Result<Page, StoreError> {
+        S::list(self, prefix, after, page).await
+    }
 }
 
 /// One item of [`Store::get`].
