@@ -7,6 +7,8 @@ use std::time::Duration;
 
 /// What sealing adds to a block: a version byte and a tag.
 const SLOT_OVERHEAD: usize = 17;
+/// A record's version, salt, previous hash, lease, mark, piece salt and tag.
+const RECORD_OVERHEAD: usize = 1 + 32 + 32 + 4 + 1 + 32 + 16;
 /// The largest catalog entry of any shape.
 const MAX_ENTRY_BYTES: usize = 8 << 10;
 const MAX_PIECE_BYTES: u64 = 1 << 30;
@@ -150,6 +152,21 @@ impl Shape {
     /// The bytes of a sealed slot.
     pub fn slot_bytes(&self) -> usize {
         self.block_size() + SLOT_OVERHEAD
+    }
+
+    /// The bytes of every record.
+    pub fn record_bytes(&self) -> usize {
+        self.record_front_bytes() + self.spec.write_area as usize * self.logged_block_bytes() + 16
+    }
+
+    /// The bytes of a record before its write area: all that a recovery needs of an old one.
+    pub fn record_front_bytes(&self) -> usize {
+        RECORD_OVERHEAD + self.batch as usize * (4 + 20) + self.spec.catalog_area as usize
+    }
+
+    /// A block in the write area, behind its name and the number of its set.
+    pub(crate) fn logged_block_bytes(&self) -> usize {
+        20 + 8 + self.block_size()
     }
 
     /// The objects that a piece is cut into.
