@@ -2,6 +2,7 @@
 
 mod completions;
 mod config;
+mod storage_node;
 
 use std::process::{ExitCode, Termination};
 
@@ -24,6 +25,7 @@ macro_rules! commands {
 
 // In the order of `cloak --help`.
 commands! {
+    StorageNode => storage_node,
     Config => config,
     Completions => completions,
 }
