@@ -3,6 +3,7 @@
 // Shared helpers arrive before the commands that call them.
 #![allow(dead_code)]
 
+mod args;
 mod commands;
 mod exit;
 mod logging;
