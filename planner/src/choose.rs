@@ -49,7 +49,7 @@ pub fn choose(wishes: &Wishes, store: StoreKind) -> Result<Shape, PlanError> {
             Err(error) => quickest = quickest.or(Err(error)),
         }
     }
-    let quickest = Duration::from_millis(quickest?.as_millis() as u64 + 1);
+    let quickest = quickest?;
     let other_fix = match (wishes.interval, store) {
         (Some(_), _) => "leave out --interval",
         (None, StoreKind::S3) => "use S3 Express One Zone or a storage node",
@@ -64,18 +64,18 @@ pub fn choose(wishes: &Wishes, store: StoreKind) -> Result<Shape, PlanError> {
 }
 
 /// The intervals in which `store` can take an append, longest first.
-pub(crate) fn intervals(store: StoreKind) -> impl Iterator<Item = Duration> {
+pub(crate) fn intervals(store: StoreKind) -> impl DoubleEndedIterator<Item = Duration> {
     let shortest = 2.0 * store.profile().put_s;
     let all = INTERVALS_MS.into_iter().map(Duration::from_millis);
     all.filter(move |interval| interval.as_secs_f64() >= shortest)
 }
 
-/// The wait of a request that has just missed a tick.
+/// The wait of a request that has just missed a tick, in whole milliseconds.
 pub(crate) fn slowest_request(shape: &Shape, wishes: &Wishes, store: StoreKind) -> Duration {
     let interval = shape.spec().interval;
     let estimate = Estimate::for_needs(shape, interval, store, &wishes.needs);
     let median_ms = estimate.read_latency_ms.max(estimate.write_latency_ms);
-    Duration::try_from_secs_f64(median_ms / 1e3).map_or(Duration::MAX, |m| m + interval / 2)
+    Duration::from_millis((median_ms + interval.as_secs_f64() * 500.0).ceil() as u64)
 }
 
 fn search(draft: &Draft<'_>) -> Result<Shape, PlanError> {

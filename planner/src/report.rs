@@ -3,7 +3,7 @@
 use cloak_protocol::{Shape, budgets::for_batch};
 
 use crate::{
-    Budgets, Estimate, Prices, StoreKind,
+    Bill, Budgets, Estimate, Prices, StoreKind,
     units::{Number, Size, Time, Usd},
 };
 
@@ -113,5 +113,14 @@ pub(crate) fn estimate_rows(estimate: &Estimate) -> Vec<Row> {
         ("Recovery", Time::seconds(estimate.recovery_s).to_string()),
         ("Median latency", format!("read {read}, write {write}")),
         ("Cold reads", format!("{speed}/s, {blocks} blocks/s")),
+    ]
+}
+
+pub(crate) fn bill_rows(bill: &Bill) -> Vec<Row> {
+    let a_month = |usd| format!("{} a month", Usd(usd));
+    vec![
+        ("S3 Standard", a_month(bill.s3_standard)),
+        ("S3 Express", a_month(bill.s3_express)),
+        ("Own server", a_month(bill.own_server)),
     ]
 }

@@ -15,6 +15,8 @@ const USUAL_BLOCK_SIZES: (u64, u64) = (1 << 10, 1 << 20);
 const USUAL_BLOCKS: (u64, u64) = (1 << 12, 1 << 21);
 /// The paper's batch of 4,000 for a million values, over the least batch that covers them.
 const PAPER_HEADROOM: f64 = 4000.0 / 1500.0;
+/// Below this batch the log's PUTs are most of the bill, and recovery grows long.
+const THRIFTY_BATCH: u32 = 8;
 /// The least catalog area in which an entry may have its full size.
 const FULL_ENTRY_AREA: u64 = 32 << 10;
 const MAX_CATALOG_AREA: u64 = 64 << 20;
@@ -181,14 +183,16 @@ impl<'a> Draft<'a> {
         let (needs, profile) = (&self.wishes.needs, self.store.profile());
         let floor = zipf::least_batch(self.capacity, self.span.unwrap_or(1));
         let generous = (f64::from(floor) * PAPER_HEADROOM).round() as u32;
+        // Room for a typical object in a tick or two keeps its latency near the interval.
+        let for_object = needs
+            .latency
+            .map_or(0, |_| self.object_blocks().min(256) as u32);
         let saves = self.store.is_billed() && self.wishes.memory.is_some();
         let batch = if self.paper {
             if needs.has_load() { floor } else { generous }
-        } else if needs.has_load() || needs.latency.is_some() || saves {
-            // Room for a typical object in a tick or two keeps its latency near the interval.
-            let for_object = needs
-                .latency
-                .map_or(0, |_| self.object_blocks().min(256) as u32);
+        } else if needs.has_load() || needs.usd_per_month.is_some() {
+            THRIFTY_BATCH.max(for_object)
+        } else if needs.latency.is_some() || saves {
             profile.small_batch.max(for_object)
         } else {
             let slots = self.store.slots_per_s(self.block_size) * self.interval.as_secs_f64();
