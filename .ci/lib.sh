@@ -99,6 +99,13 @@ wait_for() {
     done
 }
 
+# run_ignored TARGET FILTER: runs the ignored tests that match, and fails if there are none.
+# Selecting the whole workspace reuses its build; one package would get other features.
+run_ignored() {
+    cargo test --quiet --workspace --test "$1" -- --ignored "${@:2}" | tee "$CI_TMP/tests"
+    ((PIPESTATUS[0] == 0)) && grep -q '^test result: ok\. [1-9]' "$CI_TMP/tests"
+}
+
 # s3_curl PATH ARG...: a signed request to the server that was started last.
 s3_curl() {
     curl --fail --silent --show-error --max-time 20 --aws-sigv4 "aws:amz:$AWS_REGION:s3" \
