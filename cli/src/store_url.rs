@@ -2,6 +2,12 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::sync::Arc;
+
+use cloak_planner::StoreKind;
+use cloak_storage::Store;
+use cloak_storage_mem::{MemStore, NodeStore};
+use cloak_storage_s3::{S3Options, S3Store};
 
 /// The value of `--store`. The back end checks the rest of its URL.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -9,6 +15,52 @@ pub(crate) enum StoreUrl {
     Memory,
     Node(String),
     S3(String),
+}
+
+impl StoreUrl {
+    pub(crate) fn kind(&self) -> StoreKind {
+        match self {
+            Self::Memory => StoreKind::Memory,
+            Self::Node(_) => StoreKind::Node,
+            Self::S3(_) => StoreKind::S3,
+        }
+    }
+
+    /// Sends no request to the store. Each opening of `mem:` is a new, empty store.
+    pub(crate) async fn open(&self) -> anyhow::Result<Arc<dyn Store>> {
+        Ok(self.connect(S3Options::default()).await?.store())
+    }
+
+    /// As [`Self::open`], for those who tune S3 or ask about the bucket.
+    pub(crate) async fn connect(&self, s3: S3Options) -> anyhow::Result<Backend> {
+        Ok(match self {
+            Self::Memory => Backend::Other(Arc::new(MemStore::new())),
+            Self::Node(url) => Backend::Other(Arc::new(NodeStore::new(url)?)),
+            Self::S3(url) => Backend::S3(Arc::new(S3Store::open(url, s3).await?)),
+        })
+    }
+}
+
+/// An open store that remembers whether it is S3.
+pub(crate) enum Backend {
+    S3(Arc<S3Store>),
+    Other(Arc<dyn Store>),
+}
+
+impl Backend {
+    pub(crate) fn store(&self) -> Arc<dyn Store> {
+        match self {
+            Self::S3(store) => store.clone(),
+            Self::Other(store) => store.clone(),
+        }
+    }
+
+    pub(crate) fn s3(&self) -> Option<&S3Store> {
+        match self {
+            Self::S3(store) => Some(store),
+            Self::Other(_) => None,
+        }
+    }
 }
 
 impl FromStr for StoreUrl {
