@@ -1,0 +1,145 @@
+//! The names and sizes of objects, and the uploads of each tick.
+
+use std::collections::HashSet;
+
+use super::miscount;
+use crate::log::{Name, Op, Part, Request, Store};
+use crate::shape::Schedule;
+use crate::timeline::Timeline;
+use crate::{Check, Finding, Outcome};
+
+pub(crate) fn names(store: &Store) -> Finding {
+    // A request that was denied is not the gateway's.
+    let allowed = || {
+        store
+            .requests
+            .iter()
+            .filter(|request| request.status != 403)
+    };
+    let foreign = || allowed().filter(|request| request.name == Name::Foreign);
+    let by_others =
+        |r: &&&Request| r.op == Op::Other || r.data(Op::Get).is_some() && r.part == Part::Whole;
+    let (outcome, detail) = if let Some(request) = foreign().next() {
+        let example: String = store.log.places[request.place as usize]
+            .chars()
+            .take(80)
+            .collect();
+        let count = foreign().count();
+        (
+            Outcome::Leak,
+            format!("{count} requests use names that are not Cloak's, such as {example:?}"),
+        )
+    } else if store.outside > 0 {
+        let (count, prefix) = (store.outside, &store.prefix);
+        let fix = "if they are not this gateway's, name its store with --prefix";
+        (
+            Outcome::Doubt,
+            format!("{count} requests are for objects outside {prefix:?}; {fix}"),
+        )
+    } else if let count @ 1.. = allowed().filter(by_others).count() {
+        let cause = "as check, repair, migrate or a backup do; audit the parts before and after";
+        (
+            Outcome::Doubt,
+            format!("{count} requests read or inspect whole objects, {cause}"),
+        )
+    } else if store.requests.is_empty() {
+        (
+            Outcome::Doubt,
+            format!("no request is for an object under {:?}", store.prefix),
+        )
+    } else {
+        (
+            Outcome::Pass,
+            "every name is fixed, or a tick number with or without 128 bits".to_owned(),
+        )
+    };
+    Check::Names.ends(outcome, detail)
+}
+
+pub(crate) fn sizes(store: &Store, timeline: &Timeline) -> Finding {
+    let (record, slot) = (timeline.record_bytes, timeline.slot_bytes.unwrap_or(1));
+    for request in store.requests.iter().filter(|request| request.succeeded()) {
+        let bytes = request.bytes;
+        let fault = match (request.record(Op::Put), request.slot_read(), request.part) {
+            (Some(tick), ..) if bytes != record => {
+                format!("record {tick} has {bytes} bytes, and most have {record}")
+            }
+            // A read that its sender gave up, as after a hedge or a crash, is logged as empty.
+            (_, Some(_), _) if bytes != slot && bytes > 0 => {
+                let tick = timeline.seen(request).most;
+                format!("a read at tick {tick} has {bytes} bytes, and most have {slot}")
+            }
+            (_, Some(_), Part::At(offset)) if offset % slot != 0 => {
+                format!(
+                    "a read at tick {} begins inside a slot",
+                    timeline.seen(request).most
+                )
+            }
+            _ => continue,
+        };
+        return Check::Sizes.ends(Outcome::Leak, fault);
+    }
+    let reads = timeline
+        .slot_bytes
+        .map_or("no reads".to_owned(), |n| format!("reads of {n} bytes"));
+    Check::Sizes.ends(Outcome::Pass, format!("records of {record} bytes, {reads}"))
+}
+
+pub(crate) fn uploads(schedule: &Schedule) -> Finding {
+    let timeline = schedule.timeline;
+    let wrong_count = |detail| miscount(Check::Uploads, timeline.source, detail);
+    if let Some(tick) = timeline.missing_record {
+        return wrong_count(format!(
+            "tick {tick} is missing: the log holds no append of its record"
+        ));
+    }
+    let usual = timeline.piece();
+    let allowed: HashSet<_> = usual.iter().collect();
+    for (tick, sizes) in &timeline.pieces {
+        if let Some(odd) = sizes.iter().find(|size| !allowed.contains(size)) {
+            let detail = format!("tick {tick} uploads an object of {odd} bytes, unlike most ticks");
+            return Check::Uploads.ends(Outcome::Leak, detail);
+        }
+    }
+    for tick in (timeline.first + 1).max(schedule.span)..=schedule.settled {
+        let sizes = timeline.pieces.get(&tick).map_or(&[][..], Vec::as_slice);
+        // A recovery uploads the last pieces anew, beside what the crash left of them.
+        let copies = 1 + timeline.restarts_in(tick, tick + schedule.depth - 1).len();
+        let fits = usual.chunk_by(u64::eq).all(|equals| {
+            let count = sizes.iter().filter(|&&size| size == equals[0]).count();
+            (equals.len()..=equals.len() * copies).contains(&count)
+        });
+        if !fits {
+            let (count, usual) = (sizes.len(), usual.len());
+            return wrong_count(format!(
+                "tick {tick} uploads {count} objects, and most upload {usual}"
+            ));
+        }
+    }
+    if let Some(detail) = mistimed_upload(schedule) {
+        return Check::Uploads.ends(Outcome::Leak, detail);
+    }
+    let (objects, bytes) = (usual.len(), usual.iter().sum::<u64>());
+    let detail = format!("one record and one piece of {bytes} bytes (objects: {objects})");
+    Check::Uploads.ends(Outcome::Pass, detail)
+}
+
+/// An object is first sent within `depth` ticks of the append of the tick that it is named after.
+fn mistimed_upload(schedule: &Schedule) -> Option<String> {
+    let timeline = schedule.timeline;
+    let mut sent = HashSet::new();
+    timeline.requests.iter().find_map(|request| {
+        let (tick, _) = request
+            .data(Op::Put)
+            .filter(|&object| sent.insert(object))?;
+        let seen = timeline.seen(request);
+        let judged = tick > timeline.first && seen.most <= timeline.last;
+        // A gateway that has lost its lease may still deliver what it had in flight.
+        let orphan = !timeline
+            .restarts_in(tick, tick + schedule.depth - 1)
+            .is_empty();
+        let late = tick < schedule.earliest(seen) && !orphan;
+        (judged && (late || tick > seen.most))
+            .then(|| format!("the piece of tick {tick} is uploaded at tick {}", seen.most))
+    })
+}

@@ -1,0 +1,106 @@
+//! A tick's requests leave as one batch, in address order.
+//!
+//! Only the storage node sees that order, because its client sends a batch down one connection.
+//! There each tick is one ascending run of addresses, which also counts its reads exactly.
+
+use std::collections::{HashMap, HashSet};
+
+use crate::log::{Object, Op, Part, Request, Tick};
+use crate::shape::Schedule;
+use crate::{Check, Finding, Outcome, Source};
+
+type Item<'a> = ((Object, Part), &'a Request);
+
+pub(crate) fn order(schedule: &Schedule) -> Finding {
+    if schedule.timeline.source != Source::Node {
+        let reason = "requests over HTTP race each other, so this log does not keep their order";
+        return Check::Order.ends(Outcome::Skipped, reason);
+    }
+    let reads = first_attempts(schedule, Op::Get);
+    let read: HashSet<_> = reads.iter().map(|((object, _), _)| object).collect();
+    // Orphans are never read, and a sweep deletes them in the order of a listing.
+    let mut deletes = first_attempts(schedule, Op::Delete);
+    deletes.retain(|((object, _), _)| read.contains(object));
+
+    let fault = too_many_runs(schedule, &reads, "reads")
+        .or_else(|| shrinking_batch(schedule, &reads))
+        .or_else(|| unsorted_piece(schedule))
+        .or_else(|| too_many_runs(schedule, &deletes, "deletes"));
+    match fault {
+        Some(detail) => Check::Order.ends(Outcome::Leak, detail),
+        None => {
+            let detail = format!("{} batches of reads, each ascending", runs(&reads).count());
+            Check::Order.ends(Outcome::Pass, detail)
+        }
+    }
+}
+
+/// What was sent for the first time. Just after a cut, a repeat cannot be told from that.
+fn first_attempts<'a>(schedule: &Schedule<'a>, op: Op) -> Vec<Item<'a>> {
+    let timeline = schedule.timeline;
+    let mut sent = HashSet::new();
+    let items = timeline
+        .requests
+        .iter()
+        .filter_map(|&r| Some(((r.data(op)?, r.part), r)));
+    let wanted = |&(address, request): &Item| {
+        let tick = timeline.seen(request).most;
+        let recovering = !timeline.restarts_in(tick - schedule.depth, tick).is_empty();
+        let whole_read = op == Op::Get && request.part == Part::Whole;
+        sent.insert(address) && !recovering && !whole_read && tick < timeline.last
+    };
+    items.filter(wanted).collect()
+}
+
+fn runs<'a>(items: &'a [Item<'a>]) -> impl Iterator<Item = &'a [Item<'a>]> {
+    items.chunk_by(|a, b| a.0 < b.0)
+}
+
+fn too_many_runs(schedule: &Schedule, items: &[Item], kind: &str) -> Option<String> {
+    // No stretch of the log holds more runs than ticks.
+    let mut earliest = Tick::MIN;
+    runs(items).find_map(|run| {
+        let seen = schedule.timeline.seen(run[0].1);
+        earliest = schedule.earliest(seen).max(earliest + 1);
+        (earliest > seen.most)
+            .then(|| format!("the {kind} of tick {} are out of address order", seen.most))
+    })
+}
+
+/// Batches grow while a new store warms up, and then keep their size.
+fn shrinking_batch(schedule: &Schedule, reads: &[Item]) -> Option<String> {
+    let timeline = schedule.timeline;
+    let (batch, mut largest) = (schedule.batch() as usize, 0);
+    runs(reads).find_map(|run| {
+        let (first, last) = (&run[0], &run[run.len() - 1]);
+        let tick = timeline.seen(last.1).most;
+        // With fewer than three sets, one tick's run can continue into the next.
+        let sets = last.0.0.0 / schedule.span - first.0.0.0 / schedule.span + 1;
+        let merged = run.len() > batch && run.len().is_multiple_of(batch);
+        let near = 2 * schedule.depth;
+        let whole = (timeline.first + near..schedule.settled).contains(&tick)
+            && timeline.restarts_in(tick - near, tick + near).is_empty();
+        if sets < 3 || merged || !whole {
+            return None;
+        }
+        largest = largest.max(run.len());
+        (run.len() < largest).then(|| {
+            format!(
+                "tick {tick} reads a batch of {}, after one of {largest}",
+                run.len()
+            )
+        })
+    })
+}
+
+fn unsorted_piece(schedule: &Schedule) -> Option<String> {
+    let mut previous = HashMap::new();
+    first_attempts(schedule, Op::Put)
+        .into_iter()
+        .find_map(|((object, _), _)| {
+            let unsorted = previous
+                .insert(object.0, object)
+                .is_some_and(|before| before > object);
+            unsorted.then(|| format!("the uploads of tick {} are out of address order", object.0))
+        })
+}

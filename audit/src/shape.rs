@@ -1,0 +1,251 @@
+//! Infers the public shape from the log, and with it the ticks that each read may belong to.
+//!
+//! With span S and depth D, the pieces uploaded at ticks `g*S .. (g+1)*S` form one set, called `g`
+//! here, which is first drawn at tick `(g+1)*S - 1 + D`. The reads of tick k arrive after append k
+//! and before append k + D.
+
+use std::collections::{BTreeMap, HashMap};
+
+use serde::Serialize;
+
+use crate::log::{Object, Part, Request, Source, Tick};
+use crate::timeline::{Seen, Timeline};
+
+/// The earliest tick of a read that may repeat one from before the log began.
+pub(crate) const BEFORE_THE_LOG: Tick = Tick::MIN / 2;
+const RUNNERS_UP: usize = 8;
+const MAX_SPAN: Tick = 1 << 20;
+const MAX_DEPTH: Tick = 1 << 12;
+
+/// The public shape of a store, as far as a log shows it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct Shape {
+    /// Slots read and written in a tick.
+    pub batch: u64,
+    /// Ticks in which one set is drawn.
+    pub span: i64,
+    /// Ticks that may overlap. A log of whole seconds overstates it.
+    pub depth: i64,
+    /// Slots a tick from a set, youngest set first. A young store has not shown all of them yet.
+    pub budgets: Vec<u64>,
+    /// Bytes in a slot.
+    pub slot_bytes: u64,
+    /// Bytes in a record.
+    pub record_bytes: u64,
+    /// Objects uploaded in a tick.
+    pub objects_per_piece: usize,
+}
+
+/// The first read of a slot.
+pub(crate) struct Draw<'a> {
+    pub(crate) request: &'a Request,
+    pub(crate) object: Object,
+    /// The tick that planned it is one of `earliest..=latest`.
+    pub(crate) earliest: Tick,
+    pub(crate) latest: Tick,
+    /// The later reads of the same slot.
+    pub(crate) repeats: Vec<&'a Request>,
+}
+
+/// A timeline with its sets.
+pub(crate) struct Schedule<'a> {
+    pub(crate) timeline: &'a Timeline<'a>,
+    pub(crate) span: Tick,
+    pub(crate) depth: Tick,
+    /// The draws from each set, in order of arrival.
+    pub(crate) sets: BTreeMap<Tick, Vec<Draw<'a>>>,
+    pub(crate) has_offsets: bool,
+    /// Every request of the ticks up to this one is in the log.
+    pub(crate) settled: Tick,
+}
+
+impl<'a> Schedule<'a> {
+    /// The likeliest schedule. `None` if the log is too short to show where a set ends.
+    ///
+    /// Whole seconds blur the ends of sets, so there `fits` chooses among the likeliest few.
+    pub(crate) fn infer(timeline: &'a Timeline<'a>, fits: impl Fn(&Self) -> bool) -> Option<Self> {
+        let candidates = spans_and_depths(timeline)?;
+        let mut schedules = candidates
+            .into_iter()
+            .map(|(span, depth)| Self::new(timeline, span, depth));
+        let likeliest = schedules.next()??;
+        if timeline.source != Source::Aws || fits(&likeliest) {
+            return Some(likeliest);
+        }
+        schedules
+            .take(RUNNERS_UP)
+            .flatten()
+            .find(fits)
+            .or(Some(likeliest))
+    }
+
+    fn new(timeline: &'a Timeline<'a>, span: Tick, depth: Tick) -> Option<Self> {
+        if span > MAX_SPAN || depth > MAX_DEPTH {
+            return None;
+        }
+        let mut schedule = Self {
+            timeline,
+            span,
+            depth,
+            sets: BTreeMap::new(),
+            has_offsets: timeline.has_offsets(),
+            settled: timeline.last - depth,
+        };
+        let mut known = HashMap::new();
+        for &request in timeline.requests {
+            let Some(object) = request.slot_read() else {
+                continue;
+            };
+            let set = object.0 / span;
+            let draw = schedule.draw(request, object);
+            let draws = schedule.sets.entry(set).or_default();
+            let index = match request.part {
+                Part::At(offset) => *known.entry((object, offset)).or_insert(draws.len()),
+                _ if request.succeeded() => draws.len(),
+                _ => continue,
+            };
+            match draws.get_mut(index) {
+                Some(first) => first.repeats.push(request),
+                None => draws.push(draw),
+            }
+        }
+        // One new set fixes the span only if the log shows the store's first upload.
+        let needed = if timeline.base <= 1 { 1 } else { 2 };
+        let watched =
+            |&&set: &&Tick| schedule.is_watched(set) && schedule.opens(set) < schedule.settled;
+        (schedule.sets.keys().filter(watched).count() >= needed).then_some(schedule)
+    }
+
+    fn draw(&self, request: &'a Request, object: Object) -> Draw<'a> {
+        let timeline = self.timeline;
+        let seen = timeline.seen(request);
+        let before_the_log = timeline.recovery_of(request).is_some_and(|restart| {
+            let reaches_back = self.first_reread(restart.head, self.depth) <= timeline.first;
+            reaches_back && !self.is_watched(object.0 / self.span)
+        });
+        let mut earliest = self.earliest(seen);
+        // A recovery finishes all earlier reads before it appends.
+        if let Some(restart) = timeline.restarts_in(earliest, seen.least - 1).last() {
+            earliest = restart.head + 1;
+        }
+        Draw {
+            request,
+            object,
+            earliest: if before_the_log {
+                BEFORE_THE_LOG
+            } else {
+                earliest
+            },
+            latest: seen.most,
+            repeats: Vec::new(),
+        }
+    }
+
+    /// The earliest tick that can still have requests in flight.
+    pub(crate) fn earliest(&self, seen: Seen) -> Tick {
+        seen.least + 1 - self.depth
+    }
+
+    /// The first tick that draws from `set`.
+    pub(crate) fn opens(&self, set: Tick) -> Tick {
+        (set + 1) * self.span - 1 + self.depth
+    }
+
+    /// Whether the log holds the draws from `set` from the first one on.
+    pub(crate) fn is_watched(&self, set: Tick) -> bool {
+        self.timeline.base <= 1 || (set + 1) * self.span > self.timeline.first
+    }
+
+    /// The first tick whose draws a recovery at `head` reads again: they are in no committed set.
+    pub(crate) fn first_reread(&self, head: Tick, depth: Tick) -> Tick {
+        ((head + 1 - depth).div_euclid(self.span) - 1) * self.span + 1
+    }
+
+    pub(crate) fn draws(&self) -> impl Iterator<Item = &Draw<'a>> {
+        self.sets.values().flatten()
+    }
+
+    pub(crate) fn batch(&self) -> u64 {
+        self.timeline.piece().iter().sum::<u64>() / self.timeline.slot_bytes.unwrap_or(1)
+    }
+
+    /// For each period of a set's life, the mean number of slots that it gave in a tick.
+    pub(crate) fn mean_draws(&self) -> BTreeMap<Tick, f64> {
+        let (from, to) = (self.timeline.first + 1, self.settled);
+        let mut counts = BTreeMap::new();
+        for (&set, draws) in &self.sets {
+            let placed =
+                |d: &&Draw| d.earliest != BEFORE_THE_LOG && (from..=to).contains(&d.latest);
+            for draw in draws.iter().filter(placed) {
+                *counts
+                    .entry((draw.latest - self.opens(set)) / self.span)
+                    .or_insert(0.0) += 1.0;
+            }
+        }
+        for (period, count) in &mut counts {
+            // Before set 1 reaches this age, only virtual sets have it, and they are never read.
+            *count /= (to + 1 - from.max(self.opens(1) + period * self.span)).max(1) as f64;
+        }
+        counts
+    }
+
+    pub(crate) fn shape(&self) -> Shape {
+        let budgets = self
+            .mean_draws()
+            .into_values()
+            .map(|mean| mean.round() as u64);
+        Shape {
+            batch: self.batch(),
+            span: self.span,
+            depth: self.depth,
+            budgets: budgets.filter(|&budget| budget > 0).collect(),
+            slot_bytes: self.timeline.slot_bytes.unwrap_or(0),
+            record_bytes: self.timeline.record_bytes,
+            objects_per_piece: self.timeline.piece().len(),
+        }
+    }
+}
+
+/// No piece is read before its set opens, so the ticks of the pieces' first reads lie on or above a
+/// staircase whose steps are a span wide. The highest staircase that fits is the likeliest.
+fn spans_and_depths(timeline: &Timeline) -> Option<Vec<(Tick, Tick)>> {
+    let mut first_reads = BTreeMap::new();
+    for request in timeline.requests {
+        if let Some((piece, _)) = request.slot_read() {
+            first_reads
+                .entry(piece)
+                .or_insert_with(|| timeline.seen(request).most);
+        }
+    }
+    // Only a piece that is read before all younger ones can touch the staircase.
+    let mut corners: Vec<(Tick, Tick)> = Vec::new();
+    for (&piece, &read) in first_reads.iter().rev() {
+        if corners.last().is_none_or(|&(_, earliest)| read < earliest) {
+            corners.push((piece, read));
+        }
+    }
+    let (&oldest, _) = first_reads.first_key_value()?;
+    let depth = |span: Tick| {
+        let mut depths = corners
+            .iter()
+            .map(|(piece, read)| read + 1 - (piece / span + 1) * span);
+        depths.try_fold(Tick::MAX, |least, depth| {
+            (depth >= 1).then_some(least.min(depth))
+        })
+    };
+    // A new store uploads its first piece at the tick that is its span.
+    let spans = match timeline.pieces.first_key_value() {
+        Some((&first, _)) if timeline.base <= 1 => first.max(1)..=first.max(1),
+        _ => 1..=oldest.clamp(1, MAX_SPAN),
+    };
+    let fallback = (*spans.start(), 1);
+    let mut fits: Vec<_> = spans
+        .filter_map(|span| Some((span, depth(span)?)))
+        .collect();
+    fits.sort_by_key(|&(span, depth)| (-span - 2 * depth, span));
+    // If nothing fits, a piece was read before it could be committed, and the checks will say so.
+    if fits.is_empty() {
+        fits.push(fallback);
+    }
+    Some(fits)
+}
