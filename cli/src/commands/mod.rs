@@ -1,5 +1,6 @@
 //! The subcommands. Each is one module with an `Args` and a `run`, and one line in the table.
 
+mod audit;
 mod completions;
 mod config;
 mod storage_node;
@@ -26,6 +27,7 @@ macro_rules! commands {
 // In the order of `cloak --help`.
 commands! {
     StorageNode => storage_node,
+    Audit => audit,
     Config => config,
     Completions => completions,
 }
