@@ -141,25 +141,14 @@ impl TestServer {
         format!("http://{}", self.address)
     }
 
-    /// What an [`S3Store`](crate::S3Store) in this process needs to reach the server.
+    /// The [`options`] for this server.
     pub fn options(&self) -> S3Options {
-        S3Options {
-            endpoint: Some(self.endpoint()),
-            region: Some(REGION.to_owned()),
-            credentials: Some((ACCESS_KEY.to_owned(), SECRET_KEY.to_owned())),
-            ..S3Options::default()
-        }
+        options(&self.endpoint())
     }
 
-    /// The same, as the environment of another process.
+    /// The [`env()`] for this server.
     pub fn env(&self) -> Vec<(&'static str, String)> {
-        vec![
-            ("AWS_ENDPOINT_URL", self.endpoint()),
-            ("AWS_REGION", REGION.to_owned()),
-            ("AWS_ACCESS_KEY_ID", ACCESS_KEY.to_owned()),
-            ("AWS_SECRET_ACCESS_KEY", SECRET_KEY.to_owned()),
-            ("AWS_EC2_METADATA_DISABLED", "true".to_owned()),
-        ]
+        env(&self.endpoint())
     }
 
     /// Makes `fault` hit `times` requests of one kind, after the faults injected before it.
@@ -226,6 +215,27 @@ impl State {
         *times -= 1;
         Some(*fault)
     }
+}
+
+/// What a store in this process needs to reach a server that knows the test keys.
+pub fn options(endpoint: &str) -> S3Options {
+    S3Options {
+        endpoint: Some(endpoint.to_owned()),
+        region: Some(REGION.to_owned()),
+        credentials: Some((ACCESS_KEY.to_owned(), SECRET_KEY.to_owned())),
+        ..S3Options::default()
+    }
+}
+
+/// The same, as the environment of another process.
+pub fn env(endpoint: &str) -> Vec<(&'static str, String)> {
+    vec![
+        ("AWS_ENDPOINT_URL", endpoint.to_owned()),
+        ("AWS_REGION", REGION.to_owned()),
+        ("AWS_ACCESS_KEY_ID", ACCESS_KEY.to_owned()),
+        ("AWS_SECRET_ACCESS_KEY", SECRET_KEY.to_owned()),
+        ("AWS_EC2_METADATA_DISABLED", "true".to_owned()),
+    ]
 }
 
 fn is_express(bucket: &str) -> bool {
