@@ -1,8 +1,57 @@
-//! Cloak's schedule, catalog, log records, sealing and recovery, free of I/O.
+//! Cloak's protocol: shape, schedule, catalog, records, sealing and recovery.
+//!
+//! Nothing here does I/O, reads a clock or draws ambient randomness, so the gateway, the planner
+//! and the simulation all run this same code. [`Machine`] is the state of a serving gateway, and
+//! [`Replay`] rebuilds it from the log. The code has had no outside audit, and it assumes a trusted
+//! host: it is not constant-time.
 
+mod address;
+mod blocks;
 pub mod budgets;
+mod catalog;
+mod cipher;
+mod codec;
+mod damage;
+mod entries;
+mod entry;
+mod error;
+mod header;
+mod keys;
+mod ledger;
+mod machine;
+mod name;
+mod object;
+mod piece;
+mod rebuild;
+mod record;
+mod replay;
+mod resident_set;
+mod sets;
 mod shape;
-#[allow(dead_code)]
+mod stored_set;
 mod timetable;
 
+pub use address::Address;
+pub use blocks::UploadId;
+pub use damage::Damage;
+pub use error::{Error, Room};
+pub use header::{Header, HeaderError};
+pub use keys::{MasterKey, StoreId};
+pub use ledger::{Draws, Due, Ledger, OpenedSlot, Reads};
+pub use machine::{
+    Batch, Completion, Finish, Limits, Machine, Opened, ReaderId, Reply, Submitted, Usage,
+};
+pub use object::{
+    BucketInfo, Condition, ETag, ListQuery, Listing, Metadata, MultipartId, MultipartInfo,
+    ObjectInfo, ParseIdError, PartInfo, Tags,
+};
+pub use piece::PieceDraft;
+pub use rebuild::Recovered;
+pub use record::{Mark, Record, RecordDraft, RecordHash, SealedRecord};
+pub use replay::Replay;
 pub use shape::{Shape, ShapeError, ShapeSpec};
+
+/// The first byte of the header, of each record and of each slot.
+const FORMAT_VERSION: u8 = 1;
+/// The highest number of a part, as on S3.
+const MAX_PART_NUMBER: u16 = 10_000;

@@ -44,6 +44,7 @@ pub struct ShapeSpec {
 pub struct Shape {
     spec: Arc<ShapeSpec>,
     batch: u32,
+    slots: u64,
 }
 
 /// Why a shape is impossible, and what to change.
@@ -90,10 +91,10 @@ impl Shape {
         // The header keeps whole microseconds.
         spec.interval = Duration::from_micros(spec.interval.as_micros() as u64);
 
-        let shape = Self {
-            spec: Arc::new(spec),
-            batch,
-        };
+        let (span, budgets) = (u64::from(spec.span), spec.budgets.iter().zip(1_u64..));
+        let drawable: u64 = budgets.map(|(&budget, age)| u64::from(budget) * age).sum();
+        let slots = span * drawable + u64::from(batch) * (span + u64::from(spec.depth) - 2);
+        let shape = Self { spec: Arc::new(spec), batch, slots };
         let piece_bytes = u64::from(batch) * shape.slot_bytes() as u64;
         within(
             "--batch times --block-size",
@@ -112,7 +113,7 @@ impl Shape {
             records,
             1..=1 << 24,
         )?;
-        let (slots, needed) = (shape.slots(), slots_needed(shape.spec.capacity));
+        let needed = slots_needed(shape.spec.capacity);
         if slots < needed {
             return Err(ShapeError(format!(
                 "the budgets give {slots} slots and the capacity needs {needed}; \
@@ -134,10 +135,7 @@ impl Shape {
 
     /// All slots, live and free, on the server and in memory.
     pub fn slots(&self) -> u64 {
-        let span = u64::from(self.spec.span);
-        let budgets = self.spec.budgets.iter().zip(1_u64..);
-        let drawable: u64 = budgets.map(|(&budget, age)| u64::from(budget) * age).sum();
-        span * drawable + u64::from(self.batch) * (span + u64::from(self.spec.depth) - 2)
+        self.slots
     }
 
     /// R: the records that the log keeps, and that a recovery reads.

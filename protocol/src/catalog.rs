@@ -1,0 +1,148 @@
+//! The acknowledged catalog: what each logged change does to it, and what is logged again when.
+
+use hashbrown::HashMap;
+
+use crate::entries::Entries;
+use crate::entry::{Content, Entry, has_part};
+use crate::name::{self, Name, Parsed};
+use crate::{MultipartId, Shape};
+
+pub(crate) struct Catalog {
+    entries: Entries,
+    bytes: u64,
+    objects: u64,
+}
+
+impl Catalog {
+    pub(crate) fn new() -> Self {
+        Self { entries: Entries::new(), bytes: 0, objects: 0 }
+    }
+
+    pub(crate) fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    pub(crate) fn objects(&self) -> u64 {
+        self.objects
+    }
+
+    pub(crate) fn get(&self, name: &[u8]) -> Option<&Entry> {
+        self.entries.get(name)
+    }
+
+    /// The entries from `start` on whose names begin with `prefix`, in order.
+    pub(crate) fn range<'a>(
+        &'a self,
+        prefix: &'a [u8],
+        start: &[u8],
+    ) -> impl Iterator<Item = &'a Entry> + use<'a> {
+        self.entries.from(start.max(prefix)).take_while(move |entry| entry.name().starts_with(prefix))
+    }
+
+    /// The entries whose names begin with `prefix`, in order.
+    pub(crate) fn under<'a>(&'a self, prefix: &'a [u8]) -> impl Iterator<Item = &'a Entry> {
+        self.range(prefix, prefix)
+    }
+
+    /// Applies one logged entry, and adds to `gone` every entry that it replaces or takes along.
+    /// A serving gateway and a recovery both come through here, so they agree.
+    pub(crate) fn apply(&mut self, entry: Entry, gone: &mut Vec<Entry>) {
+        if entry.is_tombstone() {
+            match entry.parsed_name() {
+                Parsed::Bucket(bucket) => {
+                    for open in self.names(&name::under(name::MULTIPART, bucket, "")) {
+                        self.apply(Entry::tombstone(&open), gone);
+                    }
+                }
+                Parsed::Multipart { id, .. } => self.drop_parts(id, &[], gone),
+                Parsed::Object { .. } | Parsed::Part { .. } => {}
+            }
+            if let Some(old) = self.remove(entry.name()) {
+                self.retire(old, None, gone);
+            }
+            return;
+        }
+        let mut made_of = None;
+        if let Content::Parts(id, bitmap) = entry.body().content {
+            gone.extend(self.remove(&name::multipart_of(entry.name(), id)));
+            self.drop_parts(id, bitmap, gone);
+            made_of = Some(id);
+        }
+        self.bytes += entry.cost() as u64;
+        self.objects += u64::from(entry.name()[0] == name::OBJECT);
+        if let Some(old) = self.entries.insert(entry) {
+            self.uncount(&old);
+            self.retire(old, made_of, gone);
+        }
+    }
+
+    /// Fills the share of a catalog area that is kept for the entries logged longest ago. That
+    /// share, and the limit on the catalog's bytes, keep every entry within the last R records.
+    pub(crate) fn refresh(&mut self, shape: &Shape, area: &mut Vec<u8>) {
+        for _ in 0..self.entries.len() {
+            let entry = self.entries.oldest().expect("there are entries");
+            if area.len() + entry.cost() > shape.refresh_bytes() {
+                break;
+            }
+            entry.write(area);
+            self.entries.renew_oldest();
+        }
+    }
+
+    /// Ends a replay: an owner's entry may have left the log before the change that removed it
+    /// and its parts, which then have no owner.
+    pub(crate) fn drop_ownerless_parts(&mut self) {
+        let mut owners: HashMap<MultipartId, Option<&[u8]>> = HashMap::new();
+        for entry in self.under(&[]) {
+            if let Parsed::Multipart { id, .. } = entry.parsed_name() {
+                owners.insert(id, None);
+            } else if let Content::Parts(id, bitmap) = entry.body().content {
+                owners.insert(id, Some(bitmap));
+            }
+        }
+        let is_owned = |entry: &&Entry| match entry.parsed_name() {
+            Parsed::Part { id, number } => {
+                owners.get(&id).is_some_and(|bitmap| bitmap.is_none_or(|map| has_part(map, number)))
+            }
+            _ => true,
+        };
+        let ownerless = self.under(&[name::PART]).filter(|entry| !is_owned(entry));
+        let ownerless: Vec<Name> = ownerless.map(|entry| entry.name().into()).collect();
+        drop(owners);
+        for name in ownerless {
+            self.remove(&name);
+        }
+    }
+
+    fn retire(&mut self, old: Entry, successor: Option<MultipartId>, gone: &mut Vec<Entry>) {
+        if let Content::Parts(id, _) = old.body().content
+            && successor != Some(id)
+        {
+            self.drop_parts(id, &[], gone);
+        }
+        gone.push(old);
+    }
+
+    fn drop_parts(&mut self, id: MultipartId, keep: &[u8], gone: &mut Vec<Entry>) {
+        for part in self.names(&name::parts(id)) {
+            if !matches!(name::parse(&part), Some(Parsed::Part { number, .. }) if has_part(keep, number)) {
+                gone.extend(self.remove(&part));
+            }
+        }
+    }
+
+    fn names(&self, prefix: &[u8]) -> Vec<Name> {
+        self.under(prefix).map(|entry| entry.name().into()).collect()
+    }
+
+    fn remove(&mut self, name: &[u8]) -> Option<Entry> {
+        let old = self.entries.remove(name)?;
+        self.uncount(&old);
+        Some(old)
+    }
+
+    fn uncount(&mut self, entry: &Entry) {
+        self.bytes -= entry.cost() as u64;
+        self.objects -= u64::from(entry.name()[0] == name::OBJECT);
+    }
+}

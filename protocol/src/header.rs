@@ -1,0 +1,134 @@
+//! The header object: the format version, the shape, and the store key wrapped by the key file.
+
+use std::time::Duration;
+
+use bytes::{BufMut, Bytes};
+use rand::{CryptoRng, RngExt};
+use zeroize::Zeroizing;
+
+use crate::cipher::{Cipher, TAG_LEN};
+use crate::codec::{Fields, Malformed};
+use crate::keys::{MasterKey, Salt, StoreId, StoreKey};
+use crate::{FORMAT_VERSION, Shape, ShapeSpec};
+
+const MAGIC: &[u8; 5] = b"cloak";
+/// Derived from the key file and stored in the clear, to tell a wrong key from a damaged header.
+const CHECK_LEN: usize = 8;
+
+/// An opened header: all that is needed to read and write one store.
+#[derive(Clone)]
+pub struct Header {
+    pub(crate) key: StoreKey,
+    pub(crate) shape: Shape,
+}
+
+/// Why a header does not open.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum HeaderError {
+    /// The key file belongs to another store.
+    #[error("the key file does not open this store; pass the one that it was last keyed with")]
+    WrongKey,
+    /// A later release wrote the store.
+    #[error("the store has format {0}, and this release reads format {FORMAT_VERSION}; upgrade Cloak")]
+    NewerFormat(u8),
+    /// The object is no header, or has been changed.
+    #[error("the store's header is damaged or is not Cloak's; check --store, or restore `header`")]
+    Damaged,
+}
+
+impl From<Malformed> for HeaderError {
+    fn from(_: Malformed) -> Self {
+        Self::Damaged
+    }
+}
+
+impl Header {
+    /// A new store, with a fresh identity and store key.
+    pub fn generate(shape: Shape, rng: &mut impl CryptoRng) -> Self {
+        Self { key: StoreKey::generate(rng), shape }
+    }
+
+    /// The store's shape.
+    pub fn shape(&self) -> &Shape {
+        &self.shape
+    }
+
+    /// The store's identity.
+    pub fn id(&self) -> StoreId {
+        self.key.id
+    }
+
+    /// The bytes of the header object, wrapped by `master`.
+    pub fn seal(&self, master: &MasterKey, rng: &mut impl CryptoRng) -> Bytes {
+        let salt: Salt = rng.random();
+        let (cipher, check) = wrapping(master, self.id(), &salt);
+        let mut bytes = [&[FORMAT_VERSION][..], MAGIC, &self.id().0, &salt, &check].concat();
+        put_spec(&mut bytes, self.shape.spec());
+        let mut wrapped = Zeroizing::new([0; 32 + TAG_LEN]);
+        wrapped[..32].copy_from_slice(&*self.key.secret);
+        cipher.seal(0, &bytes, &mut *wrapped);
+        bytes.extend_from_slice(&*wrapped);
+        bytes.into()
+    }
+
+    /// Opens the bytes of a header object.
+    pub fn open(bytes: &[u8], master: &MasterKey) -> Result<Self, HeaderError> {
+        let mut fields = Fields(bytes);
+        let version = fields.u8()?;
+        if fields.array()? != *MAGIC || version == 0 {
+            return Err(HeaderError::Damaged);
+        }
+        if version > FORMAT_VERSION {
+            return Err(HeaderError::NewerFormat(version));
+        }
+        let id = StoreId(fields.array()?);
+        let (cipher, check) = wrapping(master, id, &fields.array()?);
+        if fields.array()? != check {
+            return Err(HeaderError::WrongKey);
+        }
+        let spec = read_spec(&mut fields)?;
+        let mut wrapped = Zeroizing::new(fields.array::<{ 32 + TAG_LEN }>()?);
+        // Bytes past the wrapped key shift this context, so they fail the tag too.
+        let context = &bytes[..bytes.len() - wrapped.len()];
+        cipher.open(0, context, &mut *wrapped).map_err(|_| HeaderError::Damaged)?;
+        let secret = Zeroizing::new(Fields(&*wrapped).array()?);
+        let shape = Shape::new(spec).map_err(|_| HeaderError::Damaged)?;
+        Ok(Self { key: StoreKey { id, secret }, shape })
+    }
+}
+
+fn wrapping(master: &MasterKey, id: StoreId, salt: &Salt) -> (Cipher, [u8; CHECK_LEN]) {
+    let derived = master.derive::<{ 32 + CHECK_LEN }>(id, salt);
+    let key = derived.first_chunk().expect("a key and a check were derived");
+    let check = derived.last_chunk().expect("a key and a check were derived");
+    (Cipher::new(key), *check)
+}
+
+fn put_spec(out: &mut Vec<u8>, spec: &ShapeSpec) {
+    out.put_u64_le(spec.capacity);
+    out.put_u32_le(spec.block_size);
+    out.put_u32_le(spec.span);
+    out.put_u32_le(spec.depth);
+    out.put_u32_le(spec.write_area);
+    out.put_u32_le(spec.catalog_area);
+    out.put_u64_le(spec.catalog_capacity);
+    out.put_u32_le(spec.slots_per_object);
+    out.put_u64_le(spec.interval.as_micros() as u64);
+    out.put_u32_le(spec.budgets.len() as u32);
+    spec.budgets.iter().for_each(|&budget| out.put_u32_le(budget));
+}
+
+fn read_spec(fields: &mut Fields<'_>) -> Result<ShapeSpec, Malformed> {
+    Ok(ShapeSpec {
+        capacity: fields.u64()?,
+        block_size: fields.u32()?,
+        span: fields.u32()?,
+        depth: fields.u32()?,
+        write_area: fields.u32()?,
+        catalog_area: fields.u32()?,
+        catalog_capacity: fields.u64()?,
+        slots_per_object: fields.u32()?,
+        interval: Duration::from_micros(fields.u64()?),
+        budgets: (0..fields.u32()?).map(|_| fields.u32()).collect::<Result<_, _>>()?,
+    })
+}

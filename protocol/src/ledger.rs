@@ -1,0 +1,201 @@
+//! Which objects are on the server: where a plan's slots lie, what is due for deletion, and what
+//! is an orphan. All of it follows from the log alone.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::{Bytes, BytesMut};
+
+use crate::piece::Piece;
+use crate::{Address, Damage, Shape};
+
+/// The recent pieces and plans, as of one logged tick. A clone is a snapshot that stays safe to
+/// delete by, however far the log moves on.
+#[derive(Clone)]
+pub struct Ledger {
+    shape: Shape,
+    /// The last tick whose plan was added.
+    tick: u64,
+    /// Pieces of consecutive ticks.
+    pieces: VecDeque<Arc<Piece>>,
+    /// The plans of the last ticks, up to `tick`.
+    plans: VecDeque<Arc<[u32]>>,
+}
+
+impl Ledger {
+    /// An empty ledger whose first plan will be that of the tick after `tick`.
+    pub(crate) fn new(shape: Shape, tick: u64) -> Self {
+        Self { shape, tick, pieces: VecDeque::new(), plans: VecDeque::new() }
+    }
+
+    pub(crate) fn add_piece(&mut self, piece: Arc<Piece>) {
+        assert!(self.pieces.back().is_none_or(|last| last.tick + 1 == piece.tick));
+        self.pieces.push_back(piece);
+    }
+
+    pub(crate) fn add_plan(&mut self, plan: &[u32]) {
+        self.tick += 1;
+        self.plans.push_back(plan.into());
+        // The deletes of the last `depth` ticks may be under way, or be repeated by a recovery.
+        let depth = self.shape.depth();
+        if self.plans.len() as u64 > self.shape.commit_lag() + depth {
+            self.plans.pop_front();
+        }
+        let lifetime = self.shape.piece_lifetime() + depth;
+        self.pieces.pop_front_if(|piece| piece.tick + lifetime < self.tick);
+    }
+
+    pub(crate) fn piece(&self, tick: u64) -> Option<&Arc<Piece>> {
+        self.pieces.get(tick.checked_sub(self.pieces.front()?.tick)? as usize)
+    }
+
+    /// The slots that the plan of a recent `tick` draws.
+    pub(crate) fn draws(&self, tick: u64) -> Draws {
+        let plan = &self.plans[self.plans.len() - 1 - (self.tick - tick) as usize];
+        let mut positions = plan.iter().zip(0..);
+        let (mut pieces, mut slots) = (Vec::<Arc<Piece>>::new(), Vec::with_capacity(plan.len()));
+        for (set, budget) in self.shape.draws(tick) {
+            for (&position, order) in positions.by_ref().take(budget).filter(|_| set >= 0) {
+                let (uploaded, slot) = self.shape.locate(set, position);
+                if pieces.last().is_none_or(|piece| piece.tick != uploaded) {
+                    pieces.push(self.piece(uploaded).expect("a drawn piece is kept").clone());
+                }
+                slots.push(DrawnSlot { piece: pieces.len() as u32 - 1, slot, order });
+            }
+        }
+        Draws { shape: self.shape.clone(), tick, pieces, slots }
+    }
+
+    /// What to delete at a recent `tick`.
+    pub(crate) fn due(&self, tick: u64) -> Due {
+        let shape = &self.shape;
+        let record = tick.checked_sub(shape.retained_records());
+        let data = if shape.spec().slots_per_object == 1 {
+            let drawn = tick.checked_sub(shape.commit_lag()).filter(|&drawn| drawn > 0);
+            drawn.map(|drawn| DueData::Drawn(self.draws(drawn)))
+        } else {
+            let piece = tick.checked_sub(shape.piece_lifetime()).and_then(|tick| self.piece(tick));
+            piece.map(|piece| DueData::Piece(piece.clone(), shape.objects_per_piece()))
+        };
+        Due { record, data }
+    }
+
+    /// Whether no gateway can ever need the object at `address`, and none is about to delete it.
+    /// Objects of ticks that the log has not settled are never orphans: a record may yet name them.
+    pub fn is_orphan(&self, address: Address) -> bool {
+        let shape = &self.shape;
+        let is_past = |tick: u64, lifetime: u64| tick + lifetime + shape.depth() <= self.tick;
+        match address {
+            Address::Header => false,
+            Address::Record(tick) => is_past(tick, shape.retained_records()),
+            Address::Data(tick, _) if is_past(tick, shape.piece_lifetime()) => true,
+            Address::Data(tick, name) => {
+                let is_named = |piece: &Arc<Piece>| piece.object_named(shape, name).is_some();
+                is_past(tick, 0) && !self.piece(tick).is_some_and(is_named)
+            }
+        }
+    }
+}
+
+struct DrawnSlot {
+    piece: u32,
+    slot: u32,
+    /// Its index in the plan.
+    order: u32,
+}
+
+/// The slots that one tick reads. Real, dummy and free ones cannot be told apart here.
+pub struct Draws {
+    shape: Shape,
+    tick: u64,
+    pieces: Vec<Arc<Piece>>,
+    slots: Vec<DrawnSlot>,
+}
+
+impl Draws {
+    /// Works out the addresses and sorts by them, which needs no access to the machine.
+    pub fn locate(self) -> Reads {
+        let locate = |drawn: DrawnSlot| {
+            let (address, range) = self.pieces[drawn.piece as usize].locate(&self.shape, drawn.slot);
+            SlotRead { address, range, drawn }
+        };
+        let mut slots: Vec<_> = self.slots.into_iter().map(locate).collect();
+        slots.sort_unstable_by_key(|read| (read.address, read.range.start));
+        Reads { shape: self.shape, tick: self.tick, pieces: self.pieces, slots }
+    }
+}
+
+struct SlotRead {
+    address: Address,
+    range: Range<u64>,
+    drawn: DrawnSlot,
+}
+
+/// The reads of one tick, in address order.
+pub struct Reads {
+    shape: Shape,
+    tick: u64,
+    pieces: Vec<Arc<Piece>>,
+    slots: Vec<SlotRead>,
+}
+
+/// A slot that has been verified.
+pub struct OpenedSlot {
+    /// Its index in the plan.
+    pub(crate) order: u32,
+    pub(crate) block: Bytes,
+}
+
+impl Reads {
+    /// The tick whose plan this is.
+    pub fn tick(&self) -> u64 {
+        self.tick
+    }
+
+    /// The object and the range of each read.
+    pub fn targets(&self) -> impl ExactSizeIterator<Item = (Address, Range<u64>)> {
+        self.slots.iter().map(|read| (read.address, read.range.clone()))
+    }
+
+    /// The object of the `index`-th read.
+    pub fn address(&self, index: usize) -> Address {
+        self.slots[index].address
+    }
+
+    /// Verifies the reply to the `index`-th read.
+    pub fn open(&self, index: usize, sealed: BytesMut) -> Result<OpenedSlot, Damage> {
+        let SlotRead { address, drawn, .. } = &self.slots[index];
+        let block = self.pieces[drawn.piece as usize].open(&self.shape, drawn.slot, *address, sealed)?;
+        Ok(OpenedSlot { order: drawn.order, block })
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.slots.len()
+    }
+}
+
+/// The objects that one tick deletes.
+pub struct Due {
+    record: Option<u64>,
+    data: Option<DueData>,
+}
+
+enum DueData {
+    Drawn(Draws),
+    Piece(Arc<Piece>, u32),
+}
+
+impl Due {
+    /// Their addresses, in order, which needs no access to the machine.
+    pub fn locate(self) -> Vec<Address> {
+        let mut addresses: Vec<_> = match self.data {
+            Some(DueData::Drawn(draws)) => draws.locate().targets().map(|(at, _)| at).collect(),
+            Some(DueData::Piece(piece, objects)) => (0..objects).map(|i| piece.address(i)).collect(),
+            None => Vec::new(),
+        };
+        addresses.sort_unstable();
+        addresses.extend(self.record.map(Address::Record));
+        addresses
+    }
+}

@@ -1,0 +1,327 @@
+//! Changes to the catalog, from their submission until their record is acknowledged.
+
+use std::collections::VecDeque;
+use std::hash::BuildHasher;
+
+use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
+use slab::Slab;
+use smallvec::SmallVec;
+
+use super::room::Claim;
+use super::{Machine, Reply, Submitted};
+use crate::blocks::Handle;
+use crate::entry::Entry;
+use crate::name::{self, Parsed};
+use crate::{Condition, ETag, Error, MultipartId};
+
+/// What must hold, beyond what the kind of entry implies, as a change enters a record.
+pub(super) enum Check {
+    None,
+    Condition(Box<Condition>),
+    /// The entry of this name, a part's multipart upload, must still exist.
+    Owner(Box<[u8]>),
+    /// Each part must still have this tag and size.
+    Completion { id: MultipartId, parts: Vec<(u16, ETag, u64)>, condition: Box<Condition> },
+}
+
+impl Check {
+    pub(super) fn of(condition: Condition) -> Self {
+        if condition == Condition::default() { Self::None } else { Self::Condition(condition.into()) }
+    }
+}
+
+pub(super) struct Change<T> {
+    pub(super) entry: Entry,
+    pub(super) check: Check,
+    /// The new blocks, which must be durable first.
+    pub(super) upload: Option<Handle>,
+    /// Its own, and those of the writes that it superseded.
+    tickets: SmallVec<[T; 1]>,
+    claim: Claim,
+    /// It was acknowledged at once, and answers reads.
+    is_early: bool,
+    /// The next change to the same name.
+    next: Option<usize>,
+}
+
+impl<T> Change<T> {
+    pub(super) fn new(entry: Entry, check: Check, ticket: Option<T>) -> Self {
+        let (tickets, claim) = (ticket.into_iter().collect(), Claim::default());
+        Self { entry, check, upload: None, tickets, claim, is_early: false, next: None }
+    }
+
+    fn is_plain_put(&self) -> bool {
+        let is_object = self.entry.name()[0] == name::OBJECT;
+        matches!(self.check, Check::None) && is_object && !self.entry.is_tombstone()
+    }
+}
+
+/// Finds at most one change by its name, without a copy of the name.
+#[derive(Default)]
+struct Index {
+    hasher: DefaultHashBuilder,
+    table: HashTable<(u64, usize)>,
+}
+
+impl Index {
+    fn get<T>(&self, name: &[u8], all: &Slab<Change<T>>) -> Option<usize> {
+        if self.table.is_empty() {
+            return None;
+        }
+        let is_it = |&(_, key): &(u64, usize)| all[key].entry.name() == name;
+        self.table.find(self.hasher.hash_one(name), is_it).map(|&(_, key)| key)
+    }
+
+    fn set<T>(&mut self, key: usize, all: &Slab<Change<T>>) {
+        let name = all[key].entry.name();
+        let hash = self.hasher.hash_one(name);
+        let is_it = |&(_, other): &(u64, usize)| all[other].entry.name() == name;
+        self.table.entry(hash, is_it, |&(hash, _)| hash).insert((hash, key));
+    }
+
+    /// Unless a later change has taken its place.
+    fn unset<T>(&mut self, key: usize, all: &Slab<Change<T>>) {
+        let hash = self.hasher.hash_one(all[key].entry.name());
+        if let Ok(found) = self.table.find_entry(hash, |&(_, other)| other == key) {
+            found.remove();
+        }
+    }
+}
+
+pub(super) struct Changes<T> {
+    all: Slab<Change<T>>,
+    /// The first waiting change to each name, oldest first.
+    heads: VecDeque<usize>,
+    /// The last waiting change to each name.
+    tails: Index,
+    /// The newest early acknowledgement of each name.
+    early: Index,
+    early_acks: usize,
+    /// The changes in the record that is being appended, with their verdicts.
+    judged: Vec<(usize, Result<(), Error>)>,
+    /// What that record makes of each name that it touches: a change's entry, or nothing.
+    overlay: HashMap<Box<[u8]>, Option<usize>>,
+}
+
+impl<T> Changes<T> {
+    pub(super) fn new() -> Self {
+        Self {
+            all: Slab::new(),
+            heads: VecDeque::new(),
+            tails: Index::default(),
+            early: Index::default(),
+            early_acks: 0,
+            judged: Vec::new(),
+            overlay: HashMap::new(),
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.all.len()
+    }
+
+    pub(super) fn early_acks(&self) -> usize {
+        self.early_acks
+    }
+
+    pub(super) fn has(&self, name: &[u8]) -> bool {
+        self.tails.get(name, &self.all).is_some()
+    }
+
+    pub(super) fn tickets(&mut self) -> impl Iterator<Item = &mut T> {
+        self.all.iter_mut().flat_map(|(_, change)| &mut change.tickets)
+    }
+
+    pub(super) fn early(&self, name: &[u8]) -> Option<&Entry> {
+        self.early.get(name, &self.all).map(|key| &self.all[key].entry)
+    }
+
+    /// The early acknowledgements whose names begin with `prefix`, in order.
+    pub(super) fn early_under(&self, prefix: &[u8]) -> Vec<&Entry> {
+        let early = self.early.table.iter().map(|&(_, key)| &self.all[key].entry);
+        let mut under: Vec<_> = early.filter(|entry| entry.name().starts_with(prefix)).collect();
+        under.sort_unstable_by_key(|entry| entry.name());
+        under
+    }
+
+    /// `None` if the record being built leaves `name` alone; else what it leaves there.
+    pub(super) fn in_record(&self, name: &[u8]) -> Option<Option<&Entry>> {
+        self.overlay.get(name).map(|key| key.map(|key| &self.all[key].entry))
+    }
+
+    pub(super) fn record_adds_under(&self, prefix: &[u8]) -> bool {
+        self.overlay.iter().any(|(name, key)| key.is_some() && name.starts_with(prefix))
+    }
+}
+
+impl<T> Machine<T> {
+    /// Reserves a change's catalog bytes, and queues it behind the others to its name.
+    pub(super) fn submit(&mut self, mut change: Change<T>) -> Result<Submitted, Error> {
+        if !change.entry.is_tombstone() {
+            change.claim = self.claim_entry(&change)?;
+        }
+        #[cfg(feature = "planted-bugs")]
+        self.free_early(&change);
+        let tail = self.changes.tails.get(change.entry.name(), &self.changes.all);
+        let may_be_early = self.may_ack_early(&change);
+        // Once the older write has a slot it goes ahead, or a hot key would never become durable.
+        let superseded = tail.filter(|&tail| {
+            let older = &self.changes.all[tail];
+            let is_unplaced = |upload| self.blocks.upload(upload).places.is_empty();
+            change.is_plain_put()
+                && older.is_plain_put()
+                && older.upload.is_some_and(is_unplaced)
+                && (may_be_early || !older.is_early)
+        });
+        let replaces_early = superseded.is_some_and(|older| self.changes.all[older].is_early);
+        let is_early =
+            may_be_early && (replaces_early || self.changes.early_acks < self.limits.early_acks);
+        if is_early {
+            change.is_early = true;
+            change.tickets.clear();
+            self.changes.early_acks += usize::from(!replaces_early);
+        }
+
+        let key = match superseded {
+            Some(key) => self.supersede(key, change),
+            None => {
+                let changes = &mut self.changes;
+                let key = changes.all.insert(change);
+                match tail {
+                    Some(tail) => changes.all[tail].next = Some(key),
+                    None => changes.heads.push_back(key),
+                }
+                changes.tails.set(key, &changes.all);
+                key
+            }
+        };
+        if !is_early {
+            return Ok(Submitted::Waiting);
+        }
+        self.changes.early.set(key, &self.changes.all);
+        Ok(Submitted::Acknowledged)
+    }
+
+    /// Judges the changes whose blocks are durable, in order for each name, and writes those that
+    /// pass to `area` while they fit.
+    pub(super) fn log_changes(&mut self, area: &mut Vec<u8>) {
+        let room = self.shape().spec().catalog_area as usize;
+        let mut is_full = false;
+        for _ in 0..self.changes.heads.len() {
+            let mut head = self.changes.heads.pop_front();
+            while let Some(key) = head.filter(|&key| !is_full && self.is_ready(key)) {
+                let change = &self.changes.all[key];
+                // Nothing overtakes a large entry that does not fit, or it might wait for ever.
+                is_full = area.len() + change.entry.cost() > room;
+                if !is_full {
+                    head = change.next;
+                    self.enter_record(key, area);
+                }
+            }
+            self.changes.heads.extend(head);
+        }
+    }
+
+    /// Applies and answers the changes of the record that was just acknowledged.
+    pub(super) fn apply_changes(&mut self) {
+        let mut gone = Vec::new();
+        self.changes.overlay.clear();
+        for (key, verdict) in std::mem::take(&mut self.changes.judged) {
+            if self.changes.all[key].is_early {
+                assert!(verdict.is_ok(), "an early acknowledgement cannot be refused");
+                self.changes.early.unset(key, &self.changes.all);
+                self.changes.early_acks -= 1;
+            }
+            let change = self.changes.all.remove(key);
+            self.room.release_bytes(change.claim);
+            let reply = |ticket| (ticket, Reply::Logged(verdict.clone()));
+            self.replies.extend(change.tickets.into_iter().map(reply));
+            if verdict.is_err() {
+                change.upload.into_iter().for_each(|upload| self.release(upload));
+                continue;
+            }
+            // The writer's hold on the upload passes to the entry.
+            let blocks = change.upload.and_then(|upload| self.retire_writer(upload));
+            self.room.live_blocks += blocks.unwrap_or(0);
+            self.catalog.apply(change.entry, &mut gone);
+            for entry in gone.drain(..) {
+                if let Some(upload) = self.upload_of(&entry) {
+                    self.room.live_blocks -= self.blocks.upload(upload).places.len() as u64;
+                    self.release(upload);
+                }
+            }
+        }
+    }
+
+    fn claim_entry(&mut self, change: &Change<T>) -> Result<Claim, Error> {
+        let (name, size) = (change.entry.name(), change.entry.cost());
+        if size > self.shape().entry_limit() {
+            return Err(Error::MetadataTooLarge);
+        }
+        let cost = |name: &[u8]| self.catalog.get(name).map_or(0, Entry::cost);
+        let replaces = match change.check {
+            // Its parts hold their room already, so a full store must not strand it.
+            Check::Completion { id, .. } => cost(name) + cost(&name::multipart_of(name, id)),
+            _ => cost(name),
+        };
+        self.claim_bytes(Claim { size: size as u64, replaces: replaces as u64 })
+    }
+
+    /// Only a write that nothing can refuse any more is acknowledged early.
+    fn may_ack_early(&self, change: &Change<T>) -> bool {
+        if self.limits.early_acks == 0 || !change.is_plain_put() {
+            return false;
+        }
+        let Parsed::Object { bucket, .. } = change.entry.parsed_name() else { return false };
+        let bucket = name::bucket(bucket);
+        self.catalog.get(&bucket).is_some() && self.changes.in_record(&bucket).is_none()
+    }
+
+    fn supersede(&mut self, key: usize, newer: Change<T>) -> usize {
+        let heir = newer.upload;
+        let place = &mut self.changes.all[key];
+        let mut older = std::mem::replace(place, newer);
+        older.tickets.append(&mut place.tickets);
+        place.tickets = older.tickets;
+        self.room.release_bytes(older.claim);
+        let upload = older.upload.expect("only a write with blocks is superseded");
+        self.writers.pass_turn(upload, heir);
+        self.release(upload);
+        key
+    }
+
+    fn is_ready(&self, key: usize) -> bool {
+        let change = &self.changes.all[key];
+        // One record never deletes a bucket and creates it again: judging would have to know what
+        // the deletion takes along.
+        let name = change.entry.name();
+        let must_wait = name[0] == name::BUCKET && self.changes.in_record(name).is_some();
+        !must_wait && change.upload.is_none_or(|upload| self.writers.is_durable(upload))
+    }
+
+    fn enter_record(&mut self, key: usize, area: &mut Vec<u8>) {
+        let verdict = self.judge(&self.changes.all[key]);
+        let changes = &mut self.changes;
+        let change = &changes.all[key];
+        if verdict.is_ok() {
+            let name = change.entry.name();
+            change.entry.write(area);
+            changes.overlay.insert(name.into(), (!change.entry.is_tombstone()).then_some(key));
+            if let Check::Completion { id, .. } = change.check {
+                changes.overlay.insert(name::multipart_of(name, id)[..].into(), None);
+            }
+        }
+        if change.next.is_none() {
+            changes.tails.unset(key, &changes.all);
+        }
+        changes.judged.push((key, verdict));
+    }
+
+    #[cfg(feature = "planted-bugs")]
+    fn free_early(&mut self, change: &Change<T>) {
+        let old = self.catalog.get(change.entry.name()).filter(|_| self.frees_early);
+        if let Some(upload) = old.and_then(|old| self.upload_of(old)) {
+            self.blocks.upload(upload).places.iter().for_each(|&place| self.sets.release(place));
+        }
+    }
+}

@@ -1,0 +1,329 @@
+//! Uploads: their new blocks wait here in turns for free slots, until all of them are durable.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use rand::RngExt;
+use slab::Slab;
+use smallvec::SmallVec;
+
+use super::changes::{Change, Check};
+use super::room::Claim;
+use super::{Machine, Reply, Submitted};
+use crate::blocks::{Block, Blocks, Handle};
+use crate::entry::{Body, Content, Entry};
+use crate::record::LoggedBlock;
+use crate::resident_set::Resident;
+use crate::{Condition, Error, Metadata, UploadId, name};
+
+/// The least that an entry takes beyond its name.
+const LEAST_ENTRY_BYTES: u64 = 22;
+
+/// What ends an upload.
+pub struct Finish<'a> {
+    /// The last block, which may be short or empty.
+    pub last: Bytes,
+    /// The MD5 of the whole value.
+    pub md5: [u8; 16],
+    /// The object's time.
+    pub now: SystemTime,
+    /// The object's metadata.
+    pub metadata: &'a Metadata,
+    /// Judged when the object is to be logged. A part has none.
+    pub condition: Condition,
+}
+
+/// An upload from its start until its change is logged.
+struct Writer<T> {
+    /// The entry to be, and for a part the entry of its multipart upload; taken at the finish.
+    target: Option<(Box<[u8]>, Option<Box<[u8]>>)>,
+    claim: Claim,
+    bytes: u64,
+    waiting: VecDeque<Bytes>,
+    /// Blocks that have a slot and are not yet durable.
+    fresh: u32,
+    turn: Option<usize>,
+    paused: Option<T>,
+    active: u64,
+}
+
+pub(super) struct Writers<T> {
+    all: BTreeMap<Handle, Writer<T>>,
+    /// A turn is a place in `queue`. It outlives its upload, so a newer write can inherit it.
+    turns: Slab<Option<Handle>>,
+    queue: VecDeque<usize>,
+    pub(super) queued_blocks: usize,
+}
+
+impl<T> Writers<T> {
+    pub(super) fn new() -> Self {
+        Self { all: BTreeMap::new(), turns: Slab::new(), queue: VecDeque::new(), queued_blocks: 0 }
+    }
+
+    pub(super) fn has(&self, upload: Handle) -> bool {
+        self.all.contains_key(&upload)
+    }
+
+    pub(super) fn tickets(&mut self) -> impl Iterator<Item = &mut T> {
+        self.all.values_mut().filter_map(|writer| writer.paused.as_mut())
+    }
+
+    /// A block that has no slot yet. Only a write that was acknowledged early is read this soon.
+    pub(super) fn unplaced(&self, block: Block, blocks: &Blocks) -> Bytes {
+        let placed = blocks.upload(block.upload).places.len();
+        self.all[&block.upload].waiting[block.index as usize - placed].clone()
+    }
+
+    pub(super) fn is_durable(&self, upload: Handle) -> bool {
+        let writer = &self.all[&upload];
+        writer.waiting.is_empty() && writer.fresh == 0
+    }
+
+    pub(super) fn became_durable(&mut self, block: Block) {
+        self.writer(block.upload).fresh -= 1;
+    }
+
+    /// Gives `heir` the place in the queue of `upload`, which will never need a slot.
+    pub(super) fn pass_turn(&mut self, upload: Handle, heir: Option<Handle>) {
+        let Some(turn) = self.leave_queue(upload) else { return };
+        if let Some(heir) = heir
+            && let Some(own) = self.writer(heir).turn.as_mut()
+        {
+            let own = std::mem::replace(own, turn);
+            self.turns[turn] = self.turns[own].take();
+            // The heir's own turn was just added, so a hot key leaves no empty turns behind.
+            if self.queue.pop_back_if(|last| *last == own).is_some() {
+                self.turns.remove(own);
+            }
+        }
+    }
+
+    fn leave_queue(&mut self, upload: Handle) -> Option<usize> {
+        let writer = self.all.get_mut(&upload)?;
+        let turn = writer.turn.take()?;
+        self.queued_blocks -= writer.waiting.len();
+        self.turns[turn] = None;
+        Some(turn)
+    }
+
+    fn writer(&mut self, upload: Handle) -> &mut Writer<T> {
+        self.all.get_mut(&upload).expect("an upload has a writer until its change is logged")
+    }
+}
+
+impl<T> Machine<T> {
+    /// Begins an upload, and reserves its slots if its length is known. It ends with
+    /// [`Self::finish_upload`] or [`Self::abandon_upload`].
+    pub fn begin_upload(
+        &mut self,
+        bucket: &str,
+        key: &str,
+        length: Option<u64>,
+    ) -> Result<UploadId, Error> {
+        let name = name::object(bucket, key)?;
+        self.bucket_entry(bucket)?;
+        self.begin(&name, None, length)
+    }
+
+    /// Adds a whole block that is not the last. If the upload must now pause, this takes a ticket
+    /// and returns `true`.
+    pub fn push_block(
+        &mut self,
+        id: UploadId,
+        block: Bytes,
+        ticket: impl FnOnce() -> T,
+    ) -> Result<bool, Error> {
+        assert_eq!(block.len(), self.shape().block_size());
+        let upload = self.unfinished(id)?;
+        self.enqueue(upload, block)?;
+        let must_pause = self.must_pause(&self.writers.all[&upload]);
+        if must_pause {
+            self.writers.writer(upload).paused = Some(ticket());
+        }
+        Ok(must_pause)
+    }
+
+    /// Ends an upload and queues its change. After an error nothing is left of it.
+    pub fn finish_upload(
+        &mut self,
+        id: UploadId,
+        finish: Finish<'_>,
+        ticket: T,
+    ) -> Result<Submitted, Error> {
+        let upload = self.unfinished(id)?;
+        let submitted = self.finish(upload, finish, ticket);
+        if submitted.is_err() {
+            self.release(upload);
+        }
+        submitted
+    }
+
+    /// Drops an upload that was not finished. Nothing has changed.
+    pub fn abandon_upload(&mut self, id: UploadId) {
+        if let Ok(upload) = self.unfinished(id) {
+            self.release(upload);
+        }
+    }
+
+    pub(super) fn begin(
+        &mut self,
+        name: &[u8],
+        owner: Option<Box<[u8]>>,
+        length: Option<u64>,
+    ) -> Result<UploadId, Error> {
+        let old = self.catalog.get(name);
+        let replaces = old.map_or(0, |old| self.shape().blocks_for(old.body().size));
+        if old.is_none() {
+            self.check_bytes(Claim { size: name.len() as u64 + LEAST_ENTRY_BYTES, replaces: 0 })?;
+        }
+        let blocks = self.shape().blocks_for(length.unwrap_or(0));
+        let claim = self.claim_blocks(Claim { size: 0, replaces }, blocks)?;
+        let id = UploadId(self.rng.random());
+        let writer = Writer {
+            target: Some((name.into(), owner)),
+            claim,
+            bytes: 0,
+            waiting: VecDeque::new(),
+            fresh: 0,
+            turn: None,
+            paused: None,
+            active: self.tick,
+        };
+        self.writers.all.insert(self.blocks.insert(id, SmallVec::new()), writer);
+        Ok(id)
+    }
+
+    /// Gives free slots of the open set to waiting blocks, one upload after another.
+    pub(super) fn place_blocks(&mut self) {
+        let (open, writers) = (self.sets.open(), &mut self.writers);
+        while open.free_slots() > 0
+            && let Some(turn) = writers.queue.pop_front()
+        {
+            let Some(upload) = writers.turns[turn] else {
+                writers.turns.remove(turn);
+                continue;
+            };
+            let writer = writers.all.get_mut(&upload).expect("a turn's upload has a writer");
+            let data = writer.waiting.pop_front().expect("an upload with a turn has blocks");
+            let places = &mut self.blocks.upload_mut(upload).places;
+            let block = Block { upload, index: places.len() as u32 };
+            places.extend(open.fill(Resident::Fresh(block, data)));
+            writer.fresh += 1;
+            writer.active = self.tick;
+            writers.queued_blocks -= 1;
+            self.usage.blocks_written += 1;
+            if writer.waiting.is_empty() {
+                writer.turn = None;
+                writers.turns.remove(turn);
+            } else {
+                writers.queue.push_back(turn);
+            }
+        }
+    }
+
+    /// Chooses the write area. Only blocks with slots enter it, so a rebuilt set has room for them.
+    pub(super) fn log_blocks(&mut self) -> Vec<LoggedBlock> {
+        let room = self.shape().spec().write_area as usize;
+        let mut area = Vec::new();
+        for leading in [true, false] {
+            for set in &mut self.sets.resident {
+                while area.len() < room
+                    && let Some((block, data)) = set.take_fresh(leading)
+                {
+                    self.writers.became_durable(block);
+                    area.push(LoggedBlock { name: self.blocks.name(block), set: set.number, data });
+                }
+            }
+        }
+        area
+    }
+
+    /// Wakes the paused uploads that have room again, and drops those that have gone silent.
+    pub(super) fn tend_writers(&mut self) {
+        let (mut resumed, mut idle) = (Vec::new(), Vec::new());
+        for (&upload, writer) in &self.writers.all {
+            if writer.paused.is_some() {
+                resumed.extend((!self.must_pause(writer)).then_some(upload));
+            } else if writer.target.is_some() && self.is_idle_since(writer.active) {
+                idle.push(upload);
+            }
+        }
+        for upload in resumed {
+            let writer = self.writers.writer(upload);
+            writer.active = self.tick;
+            self.replies.extend(writer.paused.take().map(|ticket| (ticket, Reply::Resume)));
+        }
+        idle.into_iter().for_each(|upload| self.release(upload));
+    }
+
+    /// Forgets an upload's writer, and tells how many slots it had reserved.
+    pub(super) fn retire_writer(&mut self, upload: Handle) -> Option<u64> {
+        self.writers.leave_queue(upload);
+        let claim = self.writers.all.remove(&upload)?.claim;
+        self.room.promised_blocks -= claim.growth();
+        Some(claim.size)
+    }
+
+    fn unfinished(&self, id: UploadId) -> Result<Handle, Error> {
+        let is_unfinished = |upload: &Handle| {
+            self.writers.all.get(upload).is_some_and(|writer| writer.target.is_some())
+        };
+        self.blocks.find(id).filter(is_unfinished).ok_or(Error::TimedOut)
+    }
+
+    /// Every upload may have one block waiting, so none can starve the others of the pool.
+    fn must_pause(&self, writer: &Writer<T>) -> bool {
+        let is_pool_full = self.writers.queued_blocks >= self.limits.upload_pool;
+        writer.waiting.len() >= if is_pool_full { 1 } else { self.limits.upload_window }
+    }
+
+    fn enqueue(&mut self, upload: Handle, block: Bytes) -> Result<(), Error> {
+        let Writer { mut claim, bytes, .. } = *self.writers.writer(upload);
+        let blocks = self.shape().blocks_for(bytes) + 1;
+        if blocks > claim.size {
+            claim = self.claim_blocks(claim, blocks)?;
+        }
+        let writers = &mut self.writers;
+        let writer = writers.all.get_mut(&upload).expect("it was just read");
+        (writer.claim, writer.bytes, writer.active) = (claim, bytes + block.len() as u64, self.tick);
+        writer.waiting.push_back(block);
+        writers.queued_blocks += 1;
+        if writer.turn.is_none() {
+            let turn = writers.turns.insert(Some(upload));
+            writer.turn = Some(turn);
+            writers.queue.push_back(turn);
+        }
+        Ok(())
+    }
+
+    fn finish(&mut self, upload: Handle, finish: Finish<'_>, ticket: T) -> Result<Submitted, Error> {
+        let Finish { last, md5, now, metadata, condition } = finish;
+        assert!(last.len() <= self.shape().block_size());
+        if !last.is_empty() {
+            self.enqueue(upload, last.clone())?;
+        }
+        let writer = self.writers.writer(upload);
+        let (name, owner) = writer.target.take().expect("the upload is unfinished");
+        let (size, reserved) = (writer.bytes, writer.claim.size);
+        if self.shape().blocks_for(size) != reserved {
+            return Err(Error::LengthMismatch);
+        }
+        let content = match size {
+            0 => Content::Empty,
+            _ => Content::Upload(self.blocks.upload(upload).id),
+        };
+        let entry = Entry::new(&name, Body { size, modified: now, md5, content }, metadata)?;
+        let check = owner.map_or_else(|| Check::of(condition), Check::Owner);
+        let mut change = Change::new(entry, check, Some(ticket));
+        change.upload = (size > 0).then_some(upload);
+        let submitted = self.submit(change)?;
+        if size == 0 {
+            self.release(upload);
+        } else if size == last.len() as u64 {
+            self.blocks.upload_mut(upload).used = (self.tick as u32).max(1);
+            self.readers.cache(Block { upload, index: 0 }, 1, &last);
+        }
+        Ok(submitted)
+    }
+}

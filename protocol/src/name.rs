@@ -1,0 +1,109 @@
+//! The names of catalog entries: a kind byte, then parts that sort as S3 lists them.
+
+use std::net::Ipv4Addr;
+
+use smallvec::SmallVec;
+
+use crate::{Error, MultipartId};
+
+const MAX_KEY_BYTES: usize = 1024;
+const MAX_BUCKET_BYTES: usize = 63;
+/// Sorts before every byte of a bucket's name, so each bucket's entries stay together.
+const END: &[u8] = &[0];
+
+pub(crate) const BUCKET: u8 = b'b';
+pub(crate) const OBJECT: u8 = b'o';
+pub(crate) const PART: u8 = b'p';
+pub(crate) const MULTIPART: u8 = b'u';
+
+/// Most names fit inline, so a lookup allocates nothing.
+pub(crate) type Name = SmallVec<[u8; 96]>;
+
+fn join(parts: &[&[u8]]) -> Name {
+    let mut name = Name::new();
+    parts.iter().for_each(|part| name.extend_from_slice(part));
+    name
+}
+
+pub(crate) fn bucket(bucket: &str) -> Name {
+    join(&[&[BUCKET], bucket.as_bytes()])
+}
+
+/// What the names of one kind in `bucket` start with, if their keys start with `key`.
+pub(crate) fn under(kind: u8, bucket: &str, key: &str) -> Name {
+    join(&[&[kind], bucket.as_bytes(), END, key.as_bytes()])
+}
+
+pub(crate) fn object(bucket: &str, key: &str) -> Result<Name, Error> {
+    check_key(bucket, key)?;
+    Ok(under(OBJECT, bucket, key))
+}
+
+pub(crate) fn multipart(bucket: &str, key: &str, id: MultipartId) -> Result<Name, Error> {
+    check_key(bucket, key)?;
+    Ok(join(&[&under(MULTIPART, bucket, key), END, &id.0]))
+}
+
+/// The entry of the multipart upload `id` that is to become `object`.
+pub(crate) fn multipart_of(object: &[u8], id: MultipartId) -> Name {
+    join(&[&[MULTIPART], &object[1..], END, &id.0])
+}
+
+pub(crate) fn parts(id: MultipartId) -> Name {
+    join(&[&[PART], &id.0])
+}
+
+pub(crate) fn part(id: MultipartId, number: u16) -> Name {
+    join(&[&parts(id), &number.to_be_bytes()])
+}
+
+/// A name taken apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Parsed<'a> {
+    Bucket(&'a str),
+    Object { bucket: &'a str, key: &'a str },
+    Multipart { bucket: &'a str, key: &'a str, id: MultipartId },
+    Part { id: MultipartId, number: u16 },
+}
+
+pub(crate) fn parse(name: &[u8]) -> Option<Parsed<'_>> {
+    let (&kind, rest) = name.split_first()?;
+    Some(match kind {
+        BUCKET => Parsed::Bucket(str::from_utf8(rest).ok()?),
+        OBJECT => {
+            let (bucket, key) = str::from_utf8(rest).ok()?.split_once('\0')?;
+            Parsed::Object { bucket, key }
+        }
+        MULTIPART => {
+            let (rest, id) = rest.split_last_chunk()?;
+            let (bucket, key) = str::from_utf8(rest.strip_suffix(END)?).ok()?.split_once('\0')?;
+            Parsed::Multipart { bucket, key, id: MultipartId(*id) }
+        }
+        PART => {
+            let (id, number) = rest.split_first_chunk()?;
+            let number = u16::from_be_bytes(number.try_into().ok()?);
+            Parsed::Part { id: MultipartId(*id), number }
+        }
+        _ => return None,
+    })
+}
+
+/// A bucket with the separator in its name cannot exist, and must not alias another's keys.
+pub(crate) fn check_key(bucket: &str, key: &str) -> Result<(), Error> {
+    if bucket.len() > MAX_BUCKET_BYTES || bucket.contains('\0') {
+        return Err(Error::NoSuchBucket);
+    }
+    if key.is_empty() || key.len() > MAX_KEY_BYTES { Err(Error::InvalidKey) } else { Ok(()) }
+}
+
+/// S3's rules, except that one or two characters will do.
+pub(crate) fn check_bucket(bucket: &str) -> Result<(), Error> {
+    let plain = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit();
+    let label = |label: &str| {
+        label.starts_with(plain) && label.ends_with(plain) && label.chars().all(|c| plain(c) || c == '-')
+    };
+    let valid = bucket.len() <= MAX_BUCKET_BYTES
+        && bucket.split('.').all(label)
+        && bucket.parse::<Ipv4Addr>().is_err();
+    if valid { Ok(()) } else { Err(Error::InvalidBucketName) }
+}

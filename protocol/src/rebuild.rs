@@ -1,0 +1,127 @@
+//! The second half of a recovery: from what the log says to a machine that can go on.
+
+use bytes::Bytes;
+use rand::SeedableRng;
+use rand_chacha::ChaCha20Rng;
+use smallvec::smallvec;
+
+use crate::blocks::{Blocks, Place};
+use crate::codec::Malformed;
+use crate::entry::Content;
+use crate::keys::Purpose;
+use crate::machine::Restored;
+use crate::replay::LoggedSet;
+use crate::resident_set::{Resident, ResidentSet};
+use crate::sets::Sets;
+use crate::stored_set::{Slot, StoredSet};
+use crate::timetable::SetNumber;
+use crate::{Address, Damage, Draws, Due, Limits, Machine, RecordHash, Replay};
+
+/// A rebuilt machine, and what the driver must do before its first plan.
+pub struct Recovered<T> {
+    /// It must serve nobody until its first record is acknowledged.
+    pub machine: Machine<T>,
+    /// The last record of the log.
+    pub head: u64,
+    /// First, the logged draws of all sets that are not committed, to be read again in this order.
+    /// They are never planned anew: two plans for one tick would show which reads were real.
+    pub draws: Vec<Draws>,
+    /// Then the ticks whose pieces no record has named, to be uploaded anew.
+    pub pieces: Vec<u64>,
+    /// The deletes of the last ticks, to be repeated once the first record is acknowledged.
+    pub due: Vec<Due>,
+}
+
+impl Replay {
+    /// Ends the replay. `rng` must be freshly seeded.
+    pub fn finish<T>(mut self, limits: Limits, mut rng: ChaCha20Rng) -> Result<Recovered<T>, Damage> {
+        assert!(self.ticks().is_empty(), "every record is replayed");
+        let hash = self.last_hash.expect("the head is replayed");
+        let inconsistent = |_| Damage::Inconsistent(Address::Record(self.head));
+        let (shape, head) = (self.header.shape.clone(), self.head);
+
+        self.catalog.drop_ownerless_parts();
+        let (mut blocks, mut live_blocks) = (Blocks::default(), 0);
+        for body in self.catalog.under(&[]).map(|entry| entry.body()) {
+            if let Content::Upload(id) = body.content {
+                let len = shape.blocks_for(body.size);
+                live_blocks += len;
+                if live_blocks > shape.slots() {
+                    return Err(inconsistent(Malformed));
+                }
+                blocks.insert(id, smallvec![Place::UNKNOWN; len as usize]);
+            }
+        }
+
+        let mut sets = Sets::default();
+        for (number, logged) in std::mem::take(&mut self.sets) {
+            if number >= self.oldest_uncommitted() {
+                let set = self.resident(number, logged, hash, &mut blocks);
+                sets.resident.push_back(set.map_err(inconsistent)?);
+                continue;
+            }
+            let unread = (0..).zip(logged.names).zip(logged.is_drawn).filter(|(_, drawn)| !drawn);
+            let slot = |((position, name), _)| Slot {
+                block: Option::and_then(name, |name| blocks.resolve(name)),
+                position,
+            };
+            let slots: Vec<_> = unread.map(slot).collect();
+            if !slots.is_empty() {
+                let mut set = StoredSet::new(number, slots, &mut blocks, &mut rng);
+                set.compact(&mut blocks);
+                sets.stored.push_back(set);
+            }
+        }
+        if !blocks.all_found() {
+            return Err(inconsistent(Malformed));
+        }
+
+        let last_ticks = head.saturating_sub(shape.depth()) + 1..=head;
+        let draws = (self.first_whole()..=head).map(|tick| self.ledger.draws(tick)).collect();
+        let due = last_ticks.clone().map(|tick| self.ledger.due(tick)).collect();
+        let Self { header, catalog, ledger, .. } = self;
+        let restored =
+            Restored { header, tick: head, head: hash, catalog, blocks, live_blocks, sets, ledger };
+        let machine = Machine::new(restored, limits, rng);
+        Ok(Recovered { machine, head, draws, pieces: last_ticks.collect(), due })
+    }
+
+    /// A set that is not committed: its draws, of which only what the catalog names is kept, and
+    /// its blocks from write areas. If it was closed, the pieces already named stay as they are.
+    fn resident(
+        &self,
+        number: SetNumber,
+        logged: LoggedSet,
+        head: RecordHash,
+        blocks: &mut Blocks,
+    ) -> Result<ResidentSet, Malformed> {
+        let shape = &self.header.shape;
+        let mut set = ResidentSet::new(number, shape.set_len());
+        for name in logged.joined {
+            let block = name.and_then(|name| blocks.resolve(name));
+            let place = set.join(block);
+            block.into_iter().for_each(|block| blocks.moved(block, place));
+        }
+        for written in logged.written {
+            if let Some(block) = blocks.resolve(written.name) {
+                // A copy, or the block would pin its whole record.
+                let held = Resident::Held(block, Bytes::copy_from_slice(&written.data));
+                blocks.moved(block, set.fill(held).ok_or(Malformed)?);
+            }
+        }
+        if *shape.period(number).end() > self.head {
+            return Ok(set);
+        }
+
+        let mut free = (0..).zip(&set.slots).filter(|(_, slot)| slot.block().is_none());
+        let slot_of = |name| match Option::and_then(name, |name| blocks.resolve(name)) {
+            Some(block) => blocks.place(block).filter(|&at| at != Place::UNKNOWN).map(|at| at.slot),
+            None => free.next().map(|(index, _)| index),
+        };
+        let fixed = logged.names.into_iter().map(slot_of).collect::<Option<_>>().ok_or(Malformed)?;
+        // Secret, and the same for every start from this head: see `Machine::piece_salt`.
+        let seed = self.header.key.derive(Purpose::RebuiltShuffle, number as u64, &head);
+        set.close(fixed, &mut ChaCha20Rng::from_seed(*seed));
+        Ok(set)
+    }
+}

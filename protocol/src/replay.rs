@@ -1,0 +1,133 @@
+//! The first half of a recovery: walking the last R records, and checking their chain.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use crate::blocks::BlockName;
+use crate::catalog::Catalog;
+use crate::codec::{Fields, Malformed};
+use crate::entry::Entry;
+use crate::ledger::Ledger;
+use crate::piece::Piece;
+use crate::record::LoggedBlock;
+use crate::timetable::SetNumber;
+use crate::{Address, Damage, Header, Record, RecordHash};
+
+/// What the log says of one set.
+#[derive(Default)]
+pub(crate) struct LoggedSet {
+    /// The block at each position of the pieces named so far.
+    pub(crate) names: Vec<Option<BlockName>>,
+    /// Whether each of those positions has been drawn.
+    pub(crate) is_drawn: Vec<bool>,
+    /// If it is not committed: the slots that have joined it, and the new blocks logged for it.
+    pub(crate) joined: Vec<Option<BlockName>>,
+    pub(crate) written: Vec<LoggedBlock>,
+}
+
+/// Takes the records of [`ticks`](Self::ticks) in order, and then yields a serving machine.
+///
+/// It insists on all of them: a log cut at its old end would verify, and yet have lost keys.
+pub struct Replay {
+    pub(crate) header: Header,
+    pub(crate) head: u64,
+    pub(crate) next: u64,
+    pub(crate) last_hash: Option<RecordHash>,
+    pub(crate) catalog: Catalog,
+    pub(crate) sets: BTreeMap<SetNumber, LoggedSet>,
+    pub(crate) ledger: Ledger,
+}
+
+impl Replay {
+    /// Begins the recovery of a log whose last record is `head`.
+    pub fn new(header: Header, head: u64) -> Self {
+        let first = (head + 1).saturating_sub(header.shape.retained_records());
+        Self {
+            ledger: Ledger::new(header.shape.clone(), first.saturating_sub(1)),
+            header,
+            head,
+            next: first,
+            last_hash: None,
+            catalog: Catalog::new(),
+            sets: BTreeMap::new(),
+        }
+    }
+
+    /// The records that are still to come.
+    pub fn ticks(&self) -> RangeInclusive<u64> {
+        self.next..=self.head
+    }
+
+    /// The first record whose write area is needed. Of older ones the front will do.
+    pub fn first_whole(&self) -> u64 {
+        *self.header.shape.period(self.oldest_uncommitted()).start()
+    }
+
+    /// Adds the next record.
+    pub fn push(&mut self, record: Record) -> Result<(), Damage> {
+        assert_eq!(record.tick, self.next, "records are replayed in order");
+        let address = Address::Record(record.tick);
+        if self.last_hash.replace(record.hash).is_some_and(|last| last != record.previous) {
+            return Err(Damage::Unchained(address));
+        }
+        self.next += 1;
+        self.apply(record).map_err(|_| Damage::Inconsistent(address))
+    }
+
+    pub(crate) fn oldest_uncommitted(&self) -> SetNumber {
+        (self.header.shape.newest_committed(self.head) + 1).max(0)
+    }
+
+    fn apply(&mut self, record: Record) -> Result<(), Malformed> {
+        let (mut area, mut gone) = (Fields(&record.catalog), Vec::new());
+        while let Some(entry) = Entry::read(&mut area)? {
+            self.catalog.apply(entry, &mut gone);
+            gone.clear();
+        }
+        if record.tick == 0 {
+            return Ok(());
+        }
+        let shape = self.header.shape.clone();
+        let first_whole = self.first_whole();
+        if let Some(uploaded) = shape.named_at(record.tick) {
+            self.ledger.add_piece(Arc::new(Piece::new(&self.header, uploaded, record.piece.salt)));
+            let (number, _) = shape.piece_at(uploaded).ok_or(Malformed)?;
+            // Only these sets hold blocks that are still on the server, or are to be read again.
+            if number >= shape.oldest_drawable(first_whole.min(self.head)) {
+                let set = self.sets.entry(number).or_default();
+                set.names.extend(record.piece.names);
+                set.is_drawn.resize(set.names.len(), false);
+            }
+        }
+        self.ledger.add_plan(&record.plan);
+
+        let mut joined = Vec::new();
+        let mut positions = record.plan.iter().map(|&position| position as usize);
+        for (number, budget) in shape.draws(record.tick) {
+            let mut set = self.sets.get_mut(&number);
+            for position in positions.by_ref().take(budget) {
+                joined.push(match &mut set {
+                    Some(set) => set.draw(position)?,
+                    None => None,
+                });
+            }
+        }
+        if record.tick >= first_whole {
+            self.sets.entry(shape.open_set(record.tick)).or_default().joined.extend(joined);
+            let oldest = self.oldest_uncommitted();
+            for block in record.write_area.into_iter().filter(|block| block.set >= oldest) {
+                self.sets.get_mut(&block.set).ok_or(Malformed)?.written.push(block);
+            }
+        }
+        Ok(())
+    }
+}
+
+impl LoggedSet {
+    fn draw(&mut self, position: usize) -> Result<Option<BlockName>, Malformed> {
+        let is_drawn = self.is_drawn.get_mut(position).filter(|is_drawn| !**is_drawn);
+        *is_drawn.ok_or(Malformed)? = true;
+        Ok(self.names[position])
+    }
+}
