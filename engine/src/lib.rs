@@ -1,1 +1,35 @@
 //! An oblivious, durable object store behind an async API.
+//!
+//! [`init`] creates a store and [`Engine::start`] opens it. The engine then drives the protocol
+//! against a [`Store`](cloak_storage::Store) by the clock, on threads of its own, whether or not
+//! anyone calls it. The storage server sees the same requests at the same times under any load.
+
+mod admission;
+mod clock;
+mod driver;
+mod engine;
+mod health;
+mod multipart;
+mod objects;
+mod open;
+mod reader;
+mod settings;
+mod shared;
+#[cfg(test)]
+mod simulation;
+mod stats;
+mod upload;
+mod witness;
+
+pub use cloak_protocol::{
+    BucketInfo, Condition, ETag, Error, HeaderError, ListQuery, Listing, MasterKey, Metadata,
+    MultipartId, MultipartInfo, ObjectInfo, PartInfo, Room, Shape, ShapeError, ShapeSpec, Tags,
+    budgets,
+};
+pub use engine::Engine;
+pub use health::Health;
+pub use open::{OpenError, init};
+pub use reader::{Object, ObjectReader};
+pub use settings::{Ack, Settings, Witness};
+pub use stats::Stats;
+pub use upload::Upload;

@@ -80,11 +80,20 @@ mod tests {
 
     #[test]
     fn only_the_exact_text_parses() {
-        for address in [Address::Header, Address::Record(42), Address::Data(7, [0xab; 16])] {
+        for address in [
+            Address::Header,
+            Address::Record(42),
+            Address::Data(7, [0xab; 16]),
+        ] {
             assert_eq!(Address::parse(&address.text()), Some(address));
         }
         assert_eq!(Address::Record(42).to_string(), "log/0000000000000042");
-        for foreign in ["probe", "log/42", "log/+000000000000042", "data/0000000000000007-ab"] {
+        for foreign in [
+            "probe",
+            "log/42",
+            "log/+000000000000042",
+            "data/0000000000000007-ab",
+        ] {
             assert_eq!(Address::parse(foreign), None);
         }
     }

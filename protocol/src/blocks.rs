@@ -54,10 +54,16 @@ pub(crate) struct Place {
 
 impl Place {
     /// Stands in during a recovery, until the block is found.
-    pub(crate) const UNKNOWN: Self = Self { set: 0, slot: u32::MAX };
+    pub(crate) const UNKNOWN: Self = Self {
+        set: 0,
+        slot: u32::MAX,
+    };
 
     pub(crate) fn new(set: SetNumber, slot: usize) -> Self {
-        Self { set: set as u32, slot: slot as u32 }
+        Self {
+            set: set as u32,
+            slot: slot as u32,
+        }
     }
 }
 
@@ -80,25 +86,40 @@ pub(crate) struct Blocks {
 impl Blocks {
     /// Adds an upload with one holder.
     pub(crate) fn insert(&mut self, id: UploadId, places: SmallVec<[Place; 2]>) -> Handle {
-        let key = self.uploads.insert(Upload { id, holders: NonZeroU32::MIN, used: 0, places });
+        let key = self.uploads.insert(Upload {
+            id,
+            holders: NonZeroU32::MIN,
+            used: 0,
+            places,
+        });
         let handle = u32::try_from(key + 1).ok().and_then(NonZeroU32::new);
         let handle = Handle(handle.expect("the shape limits the uploads"));
-        self.by_id.insert_unique(id.hash(), handle, |other| self.uploads[other.key()].id.hash());
+        self.by_id.insert_unique(id.hash(), handle, |other| {
+            self.uploads[other.key()].id.hash()
+        });
         handle
     }
 
     pub(crate) fn find(&self, id: UploadId) -> Option<Handle> {
-        self.by_id.find(id.hash(), |&handle| self.upload(handle).id == id).copied()
+        self.by_id
+            .find(id.hash(), |&handle| self.upload(handle).id == id)
+            .copied()
     }
 
     /// The live block of that name, if it has or had a slot.
     pub(crate) fn resolve(&self, name: BlockName) -> Option<Block> {
-        let block = Block { upload: self.find(name.upload)?, index: name.index };
+        let block = Block {
+            upload: self.find(name.upload)?,
+            index: name.index,
+        };
         self.place(block).map(|_| block)
     }
 
     pub(crate) fn name(&self, block: Block) -> BlockName {
-        BlockName { upload: self.upload(block.upload).id, index: block.index }
+        BlockName {
+            upload: self.upload(block.upload).id,
+            index: block.index,
+        }
     }
 
     pub(crate) fn upload(&self, handle: Handle) -> &Upload {
@@ -110,7 +131,11 @@ impl Blocks {
     }
 
     pub(crate) fn place(&self, block: Block) -> Option<Place> {
-        self.uploads.get(block.upload.key())?.places.get(block.index as usize).copied()
+        self.uploads
+            .get(block.upload.key())?
+            .places
+            .get(block.index as usize)
+            .copied()
     }
 
     pub(crate) fn moved(&mut self, block: Block, place: Place) {
@@ -118,7 +143,9 @@ impl Blocks {
     }
 
     pub(crate) fn all_found(&self) -> bool {
-        self.uploads.iter().all(|(_, upload)| !upload.places.contains(&Place::UNKNOWN))
+        self.uploads
+            .iter()
+            .all(|(_, upload)| !upload.places.contains(&Place::UNKNOWN))
     }
 
     pub(crate) fn hold(&mut self, handle: Handle) {
@@ -134,7 +161,9 @@ impl Blocks {
             return None;
         }
         let upload = self.uploads.remove(handle.key());
-        let found = self.by_id.find_entry(upload.id.hash(), |&other| other == handle);
+        let found = self
+            .by_id
+            .find_entry(upload.id.hash(), |&other| other == handle);
         found.expect("every upload is indexed").remove();
         Some(upload)
     }

@@ -15,7 +15,11 @@ pub(crate) struct Catalog {
 
 impl Catalog {
     pub(crate) fn new() -> Self {
-        Self { entries: Entries::new(), bytes: 0, objects: 0 }
+        Self {
+            entries: Entries::new(),
+            bytes: 0,
+            objects: 0,
+        }
     }
 
     pub(crate) fn bytes(&self) -> u64 {
@@ -36,7 +40,9 @@ impl Catalog {
         prefix: &'a [u8],
         start: &[u8],
     ) -> impl Iterator<Item = &'a Entry> + use<'a> {
-        self.entries.from(start.max(prefix)).take_while(move |entry| entry.name().starts_with(prefix))
+        self.entries
+            .from(start.max(prefix))
+            .take_while(move |entry| entry.name().starts_with(prefix))
     }
 
     /// The entries whose names begin with `prefix`, in order.
@@ -101,9 +107,9 @@ impl Catalog {
             }
         }
         let is_owned = |entry: &&Entry| match entry.parsed_name() {
-            Parsed::Part { id, number } => {
-                owners.get(&id).is_some_and(|bitmap| bitmap.is_none_or(|map| has_part(map, number)))
-            }
+            Parsed::Part { id, number } => owners
+                .get(&id)
+                .is_some_and(|bitmap| bitmap.is_none_or(|map| has_part(map, number))),
             _ => true,
         };
         let ownerless = self.under(&[name::PART]).filter(|entry| !is_owned(entry));
@@ -125,14 +131,17 @@ impl Catalog {
 
     fn drop_parts(&mut self, id: MultipartId, keep: &[u8], gone: &mut Vec<Entry>) {
         for part in self.names(&name::parts(id)) {
-            if !matches!(name::parse(&part), Some(Parsed::Part { number, .. }) if has_part(keep, number)) {
+            if !matches!(name::parse(&part), Some(Parsed::Part { number, .. }) if has_part(keep, number))
+            {
                 gone.extend(self.remove(&part));
             }
         }
     }
 
     fn names(&self, prefix: &[u8]) -> Vec<Name> {
-        self.under(prefix).map(|entry| entry.name().into()).collect()
+        self.under(prefix)
+            .map(|entry| entry.name().into())
+            .collect()
     }
 
     fn remove(&mut self, name: &[u8]) -> Option<Entry> {

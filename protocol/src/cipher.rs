@@ -39,7 +39,9 @@ mod fast {
         pub(crate) fn seal(&self, counter: u32, context: &[u8], buffer: &mut [u8]) {
             let (text, tag) = buffer.split_at_mut(buffer.len() - TAG_LEN);
             let nonce = Nonce::assume_unique_for_key(nonce(counter));
-            let sealed = self.0.seal_in_place_separate_tag(nonce, Aad::from(context), text);
+            let sealed = self
+                .0
+                .seal_in_place_separate_tag(nonce, Aad::from(context), text);
             tag.copy_from_slice(sealed.expect("the shape keeps messages short").as_ref());
         }
 
@@ -51,7 +53,10 @@ mod fast {
             buffer: &mut [u8],
         ) -> Result<(), Forged> {
             let nonce = Nonce::assume_unique_for_key(nonce(counter));
-            self.0.open_in_place(nonce, Aad::from(context), buffer).map(drop).map_err(|_| Forged)
+            self.0
+                .open_in_place(nonce, Aad::from(context), buffer)
+                .map(drop)
+                .map_err(|_| Forged)
         }
     }
 }
@@ -71,7 +76,9 @@ mod portable {
 
         pub(crate) fn seal(&self, counter: u32, context: &[u8], buffer: &mut [u8]) {
             let (text, tag) = buffer.split_at_mut(buffer.len() - TAG_LEN);
-            let sealed = self.0.encrypt_inout_detached(&nonce(counter).into(), context, text.into());
+            let sealed =
+                self.0
+                    .encrypt_inout_detached(&nonce(counter).into(), context, text.into());
             tag.copy_from_slice(&sealed.expect("the shape keeps messages short"));
         }
 
@@ -83,7 +90,12 @@ mod portable {
         ) -> Result<(), Forged> {
             let (text, tag) = buffer.split_last_chunk_mut::<TAG_LEN>().ok_or(Forged)?;
             self.0
-                .decrypt_inout_detached(&nonce(counter).into(), context, text.into(), &(*tag).into())
+                .decrypt_inout_detached(
+                    &nonce(counter).into(),
+                    context,
+                    text.into(),
+                    &(*tag).into(),
+                )
                 .map_err(|_| Forged)
         }
     }
@@ -107,7 +119,10 @@ mod tests {
             assert!(portable.open(5, b"other", &mut by_fast.clone()).is_err());
             fast.open(5, b"context", &mut by_portable).unwrap();
             portable.open(5, b"context", &mut by_fast).unwrap();
-            assert_eq!((&by_fast[..len], &by_portable[..len]), (&plain[..len], &plain[..len]));
+            assert_eq!(
+                (&by_fast[..len], &by_portable[..len]),
+                (&plain[..len], &plain[..len])
+            );
         }
     }
 }

@@ -56,13 +56,23 @@ impl Entries {
         if let Some(handle) = self.find(entry.name()) {
             self.unlink(handle);
             self.link_as_newest(handle);
-            return Some(std::mem::replace(&mut self.nodes[handle as usize].entry, entry));
+            return Some(std::mem::replace(
+                &mut self.nodes[handle as usize].entry,
+                entry,
+            ));
         }
         let hash = self.hasher.hash_one(entry.name());
         let (run, offset) = self.seek(entry.name());
-        let handle = self.nodes.insert(Node { entry, older: NONE, newer: NONE });
+        let handle = self.nodes.insert(Node {
+            entry,
+            older: NONE,
+            newer: NONE,
+        });
         let handle = Handle::try_from(handle).expect("the shape limits the catalog");
-        let rehash = |&handle: &Handle| self.hasher.hash_one(self.nodes[handle as usize].entry.name());
+        let rehash = |&handle: &Handle| {
+            self.hasher
+                .hash_one(self.nodes[handle as usize].entry.name())
+        };
         self.by_name.insert_unique(hash, handle, rehash);
         self.link_as_newest(handle);
         if self.runs.is_empty() {
@@ -79,7 +89,9 @@ impl Entries {
 
     pub(crate) fn remove(&mut self, name: &[u8]) -> Option<Entry> {
         let handle = self.find(name)?;
-        let found = self.by_name.find_entry(self.hasher.hash_one(name), |&other| other == handle);
+        let found = self
+            .by_name
+            .find_entry(self.hasher.hash_one(name), |&other| other == handle);
         found.expect("it was just found").remove();
         let (run, offset) = self.seek(name);
         let handles = &mut self.runs[run];
@@ -96,7 +108,11 @@ impl Entries {
     /// The entries from `start` on, in name order.
     pub(crate) fn from<'a>(&'a self, start: &[u8]) -> impl Iterator<Item = &'a Entry> + use<'a> {
         let (run, offset) = self.seek(start);
-        self.runs[run..].iter().flatten().skip(offset).map(|&handle| self.entry(handle))
+        self.runs[run..]
+            .iter()
+            .flatten()
+            .skip(offset)
+            .map(|&handle| self.entry(handle))
     }
 
     /// The entry that was inserted or renewed longest ago.
@@ -117,14 +133,24 @@ impl Entries {
 
     fn find(&self, name: &[u8]) -> Option<Handle> {
         let is_it = |&handle: &Handle| self.entry(handle).name() == name;
-        self.by_name.find(self.hasher.hash_one(name), is_it).copied()
+        self.by_name
+            .find(self.hasher.hash_one(name), is_it)
+            .copied()
     }
 
     /// The run and offset at which `name` is, or would be inserted.
     fn seek(&self, name: &[u8]) -> (usize, usize) {
-        let run = self.runs.partition_point(|run| self.entry(run[0]).name() <= name).saturating_sub(1);
+        let run = self
+            .runs
+            .partition_point(|run| self.entry(run[0]).name() <= name)
+            .saturating_sub(1);
         let before = |&handle: &Handle| self.entry(handle).name() < name;
-        (run, self.runs.get(run).map_or(0, |run| run.partition_point(before)))
+        (
+            run,
+            self.runs
+                .get(run)
+                .map_or(0, |run| run.partition_point(before)),
+        )
     }
 
     fn unlink(&mut self, handle: Handle) {
@@ -173,8 +199,17 @@ mod tests {
             } else {
                 assert_eq!(entries.remove(&name).is_some(), sorted.remove(&name));
             }
-            assert!(entries.from(&name).take(3).map(Entry::name).eq(sorted.range(name..).take(3)));
-            assert_eq!(entries.oldest().map(Entry::name), ages.first().map(|name| &name[..]));
+            assert!(
+                entries
+                    .from(&name)
+                    .take(3)
+                    .map(Entry::name)
+                    .eq(sorted.range(name..).take(3))
+            );
+            assert_eq!(
+                entries.oldest().map(Entry::name),
+                ages.first().map(|name| &name[..])
+            );
             if step % 1000 == 0 {
                 assert!(entries.from(&[]).map(Entry::name).eq(&sorted));
             }

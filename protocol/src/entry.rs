@@ -50,7 +50,12 @@ pub(crate) struct Body<'a> {
 impl Body<'_> {
     /// The body of a bucket or an open multipart upload.
     pub(crate) fn empty(modified: SystemTime) -> Self {
-        Self { size: 0, modified, md5: [0; 16], content: Content::Empty }
+        Self {
+            size: 0,
+            modified,
+            md5: [0; 16],
+            content: Content::Empty,
+        }
     }
 
     pub(crate) fn etag(&self) -> ETag {
@@ -58,7 +63,10 @@ impl Body<'_> {
             Content::Parts(_, bitmap) => bitmap.iter().map(|byte| byte.count_ones() as u16).sum(),
             _ => 0,
         };
-        ETag { md5: self.md5, parts }
+        ETag {
+            md5: self.md5,
+            parts,
+        }
     }
 }
 
@@ -104,7 +112,9 @@ impl Entry {
 
     /// Takes the next entry of a catalog area, which ends at a zero length or with the area.
     pub(crate) fn read(area: &mut Fields<'_>) -> Result<Option<Self>, Malformed> {
-        let Ok(len @ 1..) = area.u16() else { return Ok(None) };
+        let Ok(len @ 1..) = area.u16() else {
+            return Ok(None);
+        };
         let bytes = area.bytes(len.into())?;
         let (name, mut rest) = split(bytes)?;
         name::parse(name).ok_or(Malformed)?;
@@ -163,7 +173,8 @@ impl Entry {
 const CHECKED: &str = "an entry is checked when it is made or read";
 
 pub(crate) fn unix_ms(time: SystemTime) -> u64 {
-    time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis().min(LATEST_MS.into()) as u64)
+    time.duration_since(UNIX_EPOCH)
+        .map_or(0, |since| since.as_millis().min(LATEST_MS.into()) as u64)
 }
 
 /// The bitmap of ascending part numbers.
@@ -177,7 +188,9 @@ pub(crate) fn bitmap(numbers: impl Iterator<Item = u16>) -> Vec<u8> {
 }
 
 pub(crate) fn has_part(bitmap: &[u8], number: u16) -> bool {
-    bitmap.get(usize::from(number / 8)).is_some_and(|byte| byte >> (number % 8) & 1 == 1)
+    bitmap
+        .get(usize::from(number / 8))
+        .is_some_and(|byte| byte >> (number % 8) & 1 == 1)
 }
 
 fn split(bytes: &[u8]) -> Result<(&[u8], Fields<'_>), Malformed> {
@@ -202,7 +215,12 @@ fn read_body<'a>(fields: &mut Fields<'a>) -> Result<Body<'a>, Malformed> {
         }
         _ => return Err(Malformed),
     };
-    Ok(Body { size, modified, md5, content })
+    Ok(Body {
+        size,
+        modified,
+        md5,
+        content,
+    })
 }
 
 fn read_metadata(mut fields: Fields<'_>) -> Result<Metadata, Malformed> {

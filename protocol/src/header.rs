@@ -29,7 +29,9 @@ pub enum HeaderError {
     #[error("the key file does not open this store; pass the one that it was last keyed with")]
     WrongKey,
     /// A later release wrote the store.
-    #[error("the store has format {0}, and this release reads format {FORMAT_VERSION}; upgrade Cloak")]
+    #[error(
+        "the store has format {0}, and this release reads format {FORMAT_VERSION}; upgrade Cloak"
+    )]
     NewerFormat(u8),
     /// The object is no header, or has been changed.
     #[error("the store's header is damaged or is not Cloak's; check --store, or restore `header`")]
@@ -45,7 +47,10 @@ impl From<Malformed> for HeaderError {
 impl Header {
     /// A new store, with a fresh identity and store key.
     pub fn generate(shape: Shape, rng: &mut impl CryptoRng) -> Self {
-        Self { key: StoreKey::generate(rng), shape }
+        Self {
+            key: StoreKey::generate(rng),
+            shape,
+        }
     }
 
     /// The store's shape.
@@ -90,17 +95,26 @@ impl Header {
         let mut wrapped = Zeroizing::new(fields.array::<{ 32 + TAG_LEN }>()?);
         // Bytes past the wrapped key shift this context, so they fail the tag too.
         let context = &bytes[..bytes.len() - wrapped.len()];
-        cipher.open(0, context, &mut *wrapped).map_err(|_| HeaderError::Damaged)?;
+        cipher
+            .open(0, context, &mut *wrapped)
+            .map_err(|_| HeaderError::Damaged)?;
         let secret = Zeroizing::new(Fields(&*wrapped).array()?);
         let shape = Shape::new(spec).map_err(|_| HeaderError::Damaged)?;
-        Ok(Self { key: StoreKey { id, secret }, shape })
+        Ok(Self {
+            key: StoreKey { id, secret },
+            shape,
+        })
     }
 }
 
 fn wrapping(master: &MasterKey, id: StoreId, salt: &Salt) -> (Cipher, [u8; CHECK_LEN]) {
     let derived = master.derive::<{ 32 + CHECK_LEN }>(id, salt);
-    let key = derived.first_chunk().expect("a key and a check were derived");
-    let check = derived.last_chunk().expect("a key and a check were derived");
+    let key = derived
+        .first_chunk()
+        .expect("a key and a check were derived");
+    let check = derived
+        .last_chunk()
+        .expect("a key and a check were derived");
     (Cipher::new(key), *check)
 }
 
@@ -115,7 +129,9 @@ fn put_spec(out: &mut Vec<u8>, spec: &ShapeSpec) {
     out.put_u32_le(spec.slots_per_object);
     out.put_u64_le(spec.interval.as_micros() as u64);
     out.put_u32_le(spec.budgets.len() as u32);
-    spec.budgets.iter().for_each(|&budget| out.put_u32_le(budget));
+    spec.budgets
+        .iter()
+        .for_each(|&budget| out.put_u32_le(budget));
 }
 
 fn read_spec(fields: &mut Fields<'_>) -> Result<ShapeSpec, Malformed> {
@@ -129,6 +145,8 @@ fn read_spec(fields: &mut Fields<'_>) -> Result<ShapeSpec, Malformed> {
         catalog_capacity: fields.u64()?,
         slots_per_object: fields.u32()?,
         interval: Duration::from_micros(fields.u64()?),
-        budgets: (0..fields.u32()?).map(|_| fields.u32()).collect::<Result<_, _>>()?,
+        budgets: (0..fields.u32()?)
+            .map(|_| fields.u32())
+            .collect::<Result<_, _>>()?,
     })
 }

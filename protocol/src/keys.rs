@@ -60,7 +60,10 @@ pub(crate) struct StoreKey {
 
 impl StoreKey {
     pub(crate) fn generate(rng: &mut impl CryptoRng) -> Self {
-        Self { id: StoreId(rng.random()), secret: Zeroizing::new(rng.random()) }
+        Self {
+            id: StoreId(rng.random()),
+            secret: Zeroizing::new(rng.random()),
+        }
     }
 
     pub(crate) fn derive<const N: usize>(

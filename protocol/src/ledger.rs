@@ -26,11 +26,20 @@ pub struct Ledger {
 impl Ledger {
     /// An empty ledger whose first plan will be that of the tick after `tick`.
     pub(crate) fn new(shape: Shape, tick: u64) -> Self {
-        Self { shape, tick, pieces: VecDeque::new(), plans: VecDeque::new() }
+        Self {
+            shape,
+            tick,
+            pieces: VecDeque::new(),
+            plans: VecDeque::new(),
+        }
     }
 
     pub(crate) fn add_piece(&mut self, piece: Arc<Piece>) {
-        assert!(self.pieces.back().is_none_or(|last| last.tick + 1 == piece.tick));
+        assert!(
+            self.pieces
+                .back()
+                .is_none_or(|last| last.tick + 1 == piece.tick)
+        );
         self.pieces.push_back(piece);
     }
 
@@ -43,11 +52,13 @@ impl Ledger {
             self.plans.pop_front();
         }
         let lifetime = self.shape.piece_lifetime() + depth;
-        self.pieces.pop_front_if(|piece| piece.tick + lifetime < self.tick);
+        self.pieces
+            .pop_front_if(|piece| piece.tick + lifetime < self.tick);
     }
 
     pub(crate) fn piece(&self, tick: u64) -> Option<&Arc<Piece>> {
-        self.pieces.get(tick.checked_sub(self.pieces.front()?.tick)? as usize)
+        self.pieces
+            .get(tick.checked_sub(self.pieces.front()?.tick)? as usize)
     }
 
     /// The slots that the plan of a recent `tick` draws.
@@ -61,10 +72,19 @@ impl Ledger {
                 if pieces.last().is_none_or(|piece| piece.tick != uploaded) {
                     pieces.push(self.piece(uploaded).expect("a drawn piece is kept").clone());
                 }
-                slots.push(DrawnSlot { piece: pieces.len() as u32 - 1, slot, order });
+                slots.push(DrawnSlot {
+                    piece: pieces.len() as u32 - 1,
+                    slot,
+                    order,
+                });
             }
         }
-        Draws { shape: self.shape.clone(), tick, pieces, slots }
+        Draws {
+            shape: self.shape.clone(),
+            tick,
+            pieces,
+            slots,
+        }
     }
 
     /// What to delete at a recent `tick`.
@@ -72,10 +92,14 @@ impl Ledger {
         let shape = &self.shape;
         let record = tick.checked_sub(shape.retained_records());
         let data = if shape.spec().slots_per_object == 1 {
-            let drawn = tick.checked_sub(shape.commit_lag()).filter(|&drawn| drawn > 0);
+            let drawn = tick
+                .checked_sub(shape.commit_lag())
+                .filter(|&drawn| drawn > 0);
             drawn.map(|drawn| DueData::Drawn(self.draws(drawn)))
         } else {
-            let piece = tick.checked_sub(shape.piece_lifetime()).and_then(|tick| self.piece(tick));
+            let piece = tick
+                .checked_sub(shape.piece_lifetime())
+                .and_then(|tick| self.piece(tick));
             piece.map(|piece| DueData::Piece(piece.clone(), shape.objects_per_piece()))
         };
         Due { record, data }
@@ -117,12 +141,22 @@ impl Draws {
     /// Works out the addresses and sorts by them, which needs no access to the machine.
     pub fn locate(self) -> Reads {
         let locate = |drawn: DrawnSlot| {
-            let (address, range) = self.pieces[drawn.piece as usize].locate(&self.shape, drawn.slot);
-            SlotRead { address, range, drawn }
+            let (address, range) =
+                self.pieces[drawn.piece as usize].locate(&self.shape, drawn.slot);
+            SlotRead {
+                address,
+                range,
+                drawn,
+            }
         };
         let mut slots: Vec<_> = self.slots.into_iter().map(locate).collect();
         slots.sort_unstable_by_key(|read| (read.address, read.range.start));
-        Reads { shape: self.shape, tick: self.tick, pieces: self.pieces, slots }
+        Reads {
+            shape: self.shape,
+            tick: self.tick,
+            pieces: self.pieces,
+            slots,
+        }
     }
 }
 
@@ -155,7 +189,9 @@ impl Reads {
 
     /// The object and the range of each read.
     pub fn targets(&self) -> impl ExactSizeIterator<Item = (Address, Range<u64>)> {
-        self.slots.iter().map(|read| (read.address, read.range.clone()))
+        self.slots
+            .iter()
+            .map(|read| (read.address, read.range.clone()))
     }
 
     /// The object of the `index`-th read.
@@ -166,8 +202,12 @@ impl Reads {
     /// Verifies the reply to the `index`-th read.
     pub fn open(&self, index: usize, sealed: BytesMut) -> Result<OpenedSlot, Damage> {
         let SlotRead { address, drawn, .. } = &self.slots[index];
-        let block = self.pieces[drawn.piece as usize].open(&self.shape, drawn.slot, *address, sealed)?;
-        Ok(OpenedSlot { order: drawn.order, block })
+        let block =
+            self.pieces[drawn.piece as usize].open(&self.shape, drawn.slot, *address, sealed)?;
+        Ok(OpenedSlot {
+            order: drawn.order,
+            block,
+        })
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -191,7 +231,9 @@ impl Due {
     pub fn locate(self) -> Vec<Address> {
         let mut addresses: Vec<_> = match self.data {
             Some(DueData::Drawn(draws)) => draws.locate().targets().map(|(at, _)| at).collect(),
-            Some(DueData::Piece(piece, objects)) => (0..objects).map(|i| piece.address(i)).collect(),
+            Some(DueData::Piece(piece, objects)) => {
+                (0..objects).map(|i| piece.address(i)).collect()
+            }
             None => Vec::new(),
         };
         addresses.sort_unstable();

@@ -61,9 +61,19 @@ pub(crate) fn part(id: MultipartId, number: u16) -> Name {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Parsed<'a> {
     Bucket(&'a str),
-    Object { bucket: &'a str, key: &'a str },
-    Multipart { bucket: &'a str, key: &'a str, id: MultipartId },
-    Part { id: MultipartId, number: u16 },
+    Object {
+        bucket: &'a str,
+        key: &'a str,
+    },
+    Multipart {
+        bucket: &'a str,
+        key: &'a str,
+        id: MultipartId,
+    },
+    Part {
+        id: MultipartId,
+        number: u16,
+    },
 }
 
 pub(crate) fn parse(name: &[u8]) -> Option<Parsed<'_>> {
@@ -76,13 +86,22 @@ pub(crate) fn parse(name: &[u8]) -> Option<Parsed<'_>> {
         }
         MULTIPART => {
             let (rest, id) = rest.split_last_chunk()?;
-            let (bucket, key) = str::from_utf8(rest.strip_suffix(END)?).ok()?.split_once('\0')?;
-            Parsed::Multipart { bucket, key, id: MultipartId(*id) }
+            let (bucket, key) = str::from_utf8(rest.strip_suffix(END)?)
+                .ok()?
+                .split_once('\0')?;
+            Parsed::Multipart {
+                bucket,
+                key,
+                id: MultipartId(*id),
+            }
         }
         PART => {
             let (id, number) = rest.split_first_chunk()?;
             let number = u16::from_be_bytes(number.try_into().ok()?);
-            Parsed::Part { id: MultipartId(*id), number }
+            Parsed::Part {
+                id: MultipartId(*id),
+                number,
+            }
         }
         _ => return None,
     })
@@ -93,17 +112,27 @@ pub(crate) fn check_key(bucket: &str, key: &str) -> Result<(), Error> {
     if bucket.len() > MAX_BUCKET_BYTES || bucket.contains('\0') {
         return Err(Error::NoSuchBucket);
     }
-    if key.is_empty() || key.len() > MAX_KEY_BYTES { Err(Error::InvalidKey) } else { Ok(()) }
+    if key.is_empty() || key.len() > MAX_KEY_BYTES {
+        Err(Error::InvalidKey)
+    } else {
+        Ok(())
+    }
 }
 
 /// S3's rules, except that one or two characters will do.
 pub(crate) fn check_bucket(bucket: &str) -> Result<(), Error> {
     let plain = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit();
     let label = |label: &str| {
-        label.starts_with(plain) && label.ends_with(plain) && label.chars().all(|c| plain(c) || c == '-')
+        label.starts_with(plain)
+            && label.ends_with(plain)
+            && label.chars().all(|c| plain(c) || c == '-')
     };
     let valid = bucket.len() <= MAX_BUCKET_BYTES
         && bucket.split('.').all(label)
         && bucket.parse::<Ipv4Addr>().is_err();
-    if valid { Ok(()) } else { Err(Error::InvalidBucketName) }
+    if valid {
+        Ok(())
+    } else {
+        Err(Error::InvalidBucketName)
+    }
 }

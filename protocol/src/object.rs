@@ -21,7 +21,11 @@ pub struct ETag {
 impl fmt::Display for ETag {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write_hex(f, self.md5)?;
-        if self.parts == 0 { Ok(()) } else { write!(f, "-{}", self.parts) }
+        if self.parts == 0 {
+            Ok(())
+        } else {
+            write!(f, "-{}", self.parts)
+        }
     }
 }
 
@@ -34,7 +38,10 @@ impl FromStr for ETag {
             None => (text, Some(0)),
         };
         let md5 = FromHex::from_hex(digits).map_err(|_| ParseIdError)?;
-        Ok(Self { md5, parts: parts.ok_or(ParseIdError)? })
+        Ok(Self {
+            md5,
+            parts: parts.ok_or(ParseIdError)?,
+        })
     }
 }
 

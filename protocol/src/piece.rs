@@ -14,7 +14,6 @@ use crate::{Address, Damage, FORMAT_VERSION, Header, Shape};
 /// The keys of one piece.
 pub(crate) struct Piece {
     pub(crate) tick: u64,
-    pub(crate) salt: Salt,
     cipher: Cipher,
     /// An object's name is its index under this permutation, so names never collide.
     names: Aes128,
@@ -25,7 +24,11 @@ impl Piece {
         let derived = header.key.derive::<48>(Purpose::Piece, tick, &salt);
         let key = derived.first_chunk().expect("two keys were derived");
         let names: &[u8; 16] = derived.last_chunk().expect("two keys were derived");
-        Self { tick, salt, cipher: Cipher::new(key), names: Aes128::new(names.into()) }
+        Self {
+            tick,
+            cipher: Cipher::new(key),
+            names: Aes128::new(names.into()),
+        }
     }
 
     /// The address of the piece's `object`-th object.
@@ -47,7 +50,10 @@ impl Piece {
     pub(crate) fn locate(&self, shape: &Shape, slot: u32) -> (Address, Range<u64>) {
         let per_object = shape.spec().slots_per_object;
         let start = u64::from(slot % per_object) * shape.slot_bytes() as u64;
-        (self.address(slot / per_object), start..start + shape.slot_bytes() as u64)
+        (
+            self.address(slot / per_object),
+            start..start + shape.slot_bytes() as u64,
+        )
     }
 
     /// Verifies one slot of the object at `address`, and gives its block, padded.
@@ -62,7 +68,9 @@ impl Piece {
             return Err(Damage::WrongLength(address));
         }
         let (version, rest) = sealed.split_at_mut(1);
-        self.cipher.open(slot, version, rest).map_err(|_| Damage::Forged(address))?;
+        self.cipher
+            .open(slot, version, rest)
+            .map_err(|_| Damage::Forged(address))?;
         sealed.truncate(sealed.len() - TAG_LEN);
         let mut block = sealed.freeze();
         bytes::Buf::advance(&mut block, 1);
@@ -88,12 +96,19 @@ impl PieceDraft {
             buffer.push(FORMAT_VERSION);
             buffer.extend_from_slice(block);
             buffer.resize(start + slot_bytes, 0);
-            self.piece.cipher.seal(slot, &[FORMAT_VERSION], &mut buffer[start + 1..]);
+            self.piece
+                .cipher
+                .seal(slot, &[FORMAT_VERSION], &mut buffer[start + 1..]);
         }
         let mut rest = Bytes::from(buffer);
         let object_bytes = self.shape.spec().slots_per_object as usize * slot_bytes;
         let mut objects: Vec<_> = (0..self.shape.objects_per_piece())
-            .map(|object| (self.piece.address(object), rest.split_to(object_bytes.min(rest.len()))))
+            .map(|object| {
+                (
+                    self.piece.address(object),
+                    rest.split_to(object_bytes.min(rest.len())),
+                )
+            })
             .collect();
         objects.sort_unstable_by_key(|(address, _)| *address);
         objects

@@ -34,7 +34,11 @@ pub struct Recovered<T> {
 
 impl Replay {
     /// Ends the replay. `rng` must be freshly seeded.
-    pub fn finish<T>(mut self, limits: Limits, mut rng: ChaCha20Rng) -> Result<Recovered<T>, Damage> {
+    pub fn finish<T>(
+        mut self,
+        limits: Limits,
+        mut rng: ChaCha20Rng,
+    ) -> Result<Recovered<T>, Damage> {
         assert!(self.ticks().is_empty(), "every record is replayed");
         let hash = self.last_hash.expect("the head is replayed");
         let inconsistent = |_| Damage::Inconsistent(Address::Record(self.head));
@@ -60,7 +64,10 @@ impl Replay {
                 sets.resident.push_back(set.map_err(inconsistent)?);
                 continue;
             }
-            let unread = (0..).zip(logged.names).zip(logged.is_drawn).filter(|(_, drawn)| !drawn);
+            let unread = (0..)
+                .zip(logged.names)
+                .zip(logged.is_drawn)
+                .filter(|(_, drawn)| !drawn);
             let slot = |((position, name), _)| Slot {
                 block: Option::and_then(name, |name| blocks.resolve(name)),
                 position,
@@ -77,13 +84,37 @@ impl Replay {
         }
 
         let last_ticks = head.saturating_sub(shape.depth()) + 1..=head;
-        let draws = (self.first_whole()..=head).map(|tick| self.ledger.draws(tick)).collect();
-        let due = last_ticks.clone().map(|tick| self.ledger.due(tick)).collect();
-        let Self { header, catalog, ledger, .. } = self;
-        let restored =
-            Restored { header, tick: head, head: hash, catalog, blocks, live_blocks, sets, ledger };
+        let draws = (self.first_whole()..=head)
+            .map(|tick| self.ledger.draws(tick))
+            .collect();
+        let due = last_ticks
+            .clone()
+            .map(|tick| self.ledger.due(tick))
+            .collect();
+        let Self {
+            header,
+            catalog,
+            ledger,
+            ..
+        } = self;
+        let restored = Restored {
+            header,
+            tick: head,
+            head: hash,
+            catalog,
+            blocks,
+            live_blocks,
+            sets,
+            ledger,
+        };
         let machine = Machine::new(restored, limits, rng);
-        Ok(Recovered { machine, head, draws, pieces: last_ticks.collect(), due })
+        Ok(Recovered {
+            machine,
+            head,
+            draws,
+            pieces: last_ticks.collect(),
+            due,
+        })
     }
 
     /// A set that is not committed: its draws, of which only what the catalog names is kept, and
@@ -100,7 +131,9 @@ impl Replay {
         for name in logged.joined {
             let block = name.and_then(|name| blocks.resolve(name));
             let place = set.join(block);
-            block.into_iter().for_each(|block| blocks.moved(block, place));
+            block
+                .into_iter()
+                .for_each(|block| blocks.moved(block, place));
         }
         for written in logged.written {
             if let Some(block) = blocks.resolve(written.name) {
@@ -113,14 +146,27 @@ impl Replay {
             return Ok(set);
         }
 
-        let mut free = (0..).zip(&set.slots).filter(|(_, slot)| slot.block().is_none());
+        let mut free = (0..)
+            .zip(&set.slots)
+            .filter(|(_, slot)| slot.block().is_none());
         let slot_of = |name| match Option::and_then(name, |name| blocks.resolve(name)) {
-            Some(block) => blocks.place(block).filter(|&at| at != Place::UNKNOWN).map(|at| at.slot),
+            Some(block) => blocks
+                .place(block)
+                .filter(|&at| at != Place::UNKNOWN)
+                .map(|at| at.slot),
             None => free.next().map(|(index, _)| index),
         };
-        let fixed = logged.names.into_iter().map(slot_of).collect::<Option<_>>().ok_or(Malformed)?;
+        let fixed = logged
+            .names
+            .into_iter()
+            .map(slot_of)
+            .collect::<Option<_>>()
+            .ok_or(Malformed)?;
         // Secret, and the same for every start from this head: see `Machine::piece_salt`.
-        let seed = self.header.key.derive(Purpose::RebuiltShuffle, number as u64, &head);
+        let seed = self
+            .header
+            .key
+            .derive(Purpose::RebuiltShuffle, number as u64, &head);
         set.close(fixed, &mut ChaCha20Rng::from_seed(*seed));
         Ok(set)
     }

@@ -101,11 +101,18 @@ impl RecordDraft {
         let lease_ms = self.lease.as_micros().div_ceil(1000);
         out.put_u32_le(u32::try_from(lease_ms).expect("the engine limits the lease"));
         out.put_u8(self.mark as u8);
-        self.plan.iter().for_each(|&position| out.put_u32_le(position));
-        let piece =
-            self.piece.unwrap_or_else(|| NamedPiece { salt: [0; 32], names: vec![None; batch] });
+        self.plan
+            .iter()
+            .for_each(|&position| out.put_u32_le(position));
+        let piece = self.piece.unwrap_or_else(|| NamedPiece {
+            salt: [0; 32],
+            names: vec![None; batch],
+        });
         out.put_slice(&piece.salt);
-        piece.names.iter().for_each(|&name| put_name(&mut out, name));
+        piece
+            .names
+            .iter()
+            .for_each(|&name| put_name(&mut out, name));
         out.put_slice(&self.catalog);
         out.resize(front_len, 0);
         for block in &self.write_area {
@@ -117,11 +124,19 @@ impl RecordDraft {
         }
         out.resize(shape.record_bytes(), 0);
 
-        let cipher = Cipher::new(&self.header.key.derive(Purpose::Record, self.tick, &self.salt));
+        let cipher = Cipher::new(
+            &self
+                .header
+                .key
+                .derive(Purpose::Record, self.tick, &self.salt),
+        );
         let (front, write_area) = out.split_at_mut(front_len);
         cipher.seal(FRONT_NONCE, &[FORMAT_VERSION], &mut front[PREFIX_LEN..]);
         cipher.seal(WRITE_AREA_NONCE, &[FORMAT_VERSION], write_area);
-        SealedRecord { hash: hash(front), bytes: out.into() }
+        SealedRecord {
+            hash: hash(front),
+            bytes: out.into(),
+        }
     }
 }
 
@@ -149,7 +164,13 @@ impl Record {
     ) -> Result<Self, Damage> {
         let (shape, address) = (&header.shape, Address::Record(tick));
         let front_len = shape.record_front_bytes();
-        if bytes.len() != if whole { shape.record_bytes() } else { front_len } {
+        if bytes.len()
+            != if whole {
+                shape.record_bytes()
+            } else {
+                front_len
+            }
+        {
             return Err(Damage::WrongLength(address));
         }
         let mut write_area = bytes.split_off(front_len);
@@ -157,7 +178,9 @@ impl Record {
         let (prefix, front) = bytes.split_at_mut(PREFIX_LEN);
         let (version, salt) = prefix.split_last_chunk().expect("the prefix holds a salt");
         let cipher = Cipher::new(&header.key.derive(Purpose::Record, tick, salt));
-        cipher.open(FRONT_NONCE, version, front).map_err(|_| Damage::Forged(address))?;
+        cipher
+            .open(FRONT_NONCE, version, front)
+            .map_err(|_| Damage::Forged(address))?;
         if whole {
             let opened = cipher.open(WRITE_AREA_NONCE, version, &mut write_area);
             opened.map_err(|_| Damage::Forged(address))?;
@@ -181,20 +204,41 @@ impl Record {
         let mark = *[Mark::Serving, Mark::Stopped, Mark::Loading]
             .get(usize::from(fields.u8()?))
             .ok_or(Malformed)?;
-        let plan = (0..shape.batch()).map(|_| fields.u32()).collect::<Result<_, _>>()?;
+        let plan = (0..shape.batch())
+            .map(|_| fields.u32())
+            .collect::<Result<_, _>>()?;
         let salt = fields.array()?;
-        let names = (0..shape.batch()).map(|_| read_name(&mut fields)).collect::<Result<_, _>>()?;
+        let names = (0..shape.batch())
+            .map(|_| read_name(&mut fields))
+            .collect::<Result<_, _>>()?;
         let catalog = front.slice_ref(fields.0);
 
         let mut blocks = Vec::new();
-        for mut fields in write_area.chunks_exact(shape.logged_block_bytes()).map(Fields) {
+        for mut fields in write_area
+            .chunks_exact(shape.logged_block_bytes())
+            .map(Fields)
+        {
             if let Some(name) = read_name(&mut fields)? {
                 let set = fields.u64()? as SetNumber;
-                blocks.push(LoggedBlock { name, set, data: write_area.slice_ref(fields.0) });
+                blocks.push(LoggedBlock {
+                    name,
+                    set,
+                    data: write_area.slice_ref(fields.0),
+                });
             }
         }
         let piece = NamedPiece { salt, names };
-        Ok(Self { tick, hash, previous, lease, mark, plan, piece, catalog, write_area: blocks })
+        Ok(Self {
+            tick,
+            hash,
+            previous,
+            lease,
+            mark,
+            plan,
+            piece,
+            catalog,
+            write_area: blocks,
+        })
     }
 
     /// What the next record, and the witness, keep of this one.
@@ -217,7 +261,11 @@ impl Record {
 /// record without a second pass over its bytes.
 fn hash(sealed_front: &[u8]) -> RecordHash {
     let tag = &sealed_front[sealed_front.len() - TAG_LEN..];
-    Sha256::new().chain_update(&sealed_front[..PREFIX_LEN]).chain_update(tag).finalize().into()
+    Sha256::new()
+        .chain_update(&sealed_front[..PREFIX_LEN])
+        .chain_update(tag)
+        .finalize()
+        .into()
 }
 
 /// All zeros stand for a free slot.
@@ -228,6 +276,9 @@ pub(crate) fn put_name(out: &mut Vec<u8>, name: Option<BlockName>) {
 }
 
 fn read_name(fields: &mut Fields<'_>) -> Result<Option<BlockName>, Malformed> {
-    let name = BlockName { upload: UploadId(fields.array()?), index: fields.u32()? };
+    let name = BlockName {
+        upload: UploadId(fields.array()?),
+        index: fields.u32()?,
+    };
     Ok((name != BlockName::default()).then_some(name))
 }

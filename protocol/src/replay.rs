@@ -68,11 +68,16 @@ impl Replay {
     pub fn push(&mut self, record: Record) -> Result<(), Damage> {
         assert_eq!(record.tick, self.next, "records are replayed in order");
         let address = Address::Record(record.tick);
-        if self.last_hash.replace(record.hash).is_some_and(|last| last != record.previous) {
+        if self
+            .last_hash
+            .replace(record.hash)
+            .is_some_and(|last| last != record.previous)
+        {
             return Err(Damage::Unchained(address));
         }
         self.next += 1;
-        self.apply(record).map_err(|_| Damage::Inconsistent(address))
+        self.apply(record)
+            .map_err(|_| Damage::Inconsistent(address))
     }
 
     pub(crate) fn oldest_uncommitted(&self) -> SetNumber {
@@ -91,7 +96,11 @@ impl Replay {
         let shape = self.header.shape.clone();
         let first_whole = self.first_whole();
         if let Some(uploaded) = shape.named_at(record.tick) {
-            self.ledger.add_piece(Arc::new(Piece::new(&self.header, uploaded, record.piece.salt)));
+            self.ledger.add_piece(Arc::new(Piece::new(
+                &self.header,
+                uploaded,
+                record.piece.salt,
+            )));
             let (number, _) = shape.piece_at(uploaded).ok_or(Malformed)?;
             // Only these sets hold blocks that are still on the server, or are to be read again.
             if number >= shape.oldest_drawable(first_whole.min(self.head)) {
@@ -114,10 +123,22 @@ impl Replay {
             }
         }
         if record.tick >= first_whole {
-            self.sets.entry(shape.open_set(record.tick)).or_default().joined.extend(joined);
+            self.sets
+                .entry(shape.open_set(record.tick))
+                .or_default()
+                .joined
+                .extend(joined);
             let oldest = self.oldest_uncommitted();
-            for block in record.write_area.into_iter().filter(|block| block.set >= oldest) {
-                self.sets.get_mut(&block.set).ok_or(Malformed)?.written.push(block);
+            for block in record
+                .write_area
+                .into_iter()
+                .filter(|block| block.set >= oldest)
+            {
+                self.sets
+                    .get_mut(&block.set)
+                    .ok_or(Malformed)?
+                    .written
+                    .push(block);
             }
         }
         Ok(())
@@ -126,7 +147,10 @@ impl Replay {
 
 impl LoggedSet {
     fn draw(&mut self, position: usize) -> Result<Option<BlockName>, Malformed> {
-        let is_drawn = self.is_drawn.get_mut(position).filter(|is_drawn| !**is_drawn);
+        let is_drawn = self
+            .is_drawn
+            .get_mut(position)
+            .filter(|is_drawn| !**is_drawn);
         *is_drawn.ok_or(Malformed)? = true;
         Ok(self.names[position])
     }

@@ -52,7 +52,13 @@ pub(crate) struct ResidentSet {
 impl ResidentSet {
     pub(crate) fn new(number: SetNumber, len: usize) -> Self {
         let (slots, unlogged) = (Vec::with_capacity(len), Default::default());
-        Self { number, slots, free: Vec::new(), unlogged, layout: Vec::new() }
+        Self {
+            number,
+            slots,
+            free: Vec::new(),
+            unlogged,
+            layout: Vec::new(),
+        }
     }
 
     pub(crate) fn free_slots(&self) -> usize {
@@ -62,7 +68,8 @@ impl ResidentSet {
     /// Adds a drawn slot.
     pub(crate) fn join(&mut self, block: Option<Block>) -> Place {
         let index = self.slots.len();
-        self.slots.push(block.map_or(Resident::Free, Resident::Arriving));
+        self.slots
+            .push(block.map_or(Resident::Free, Resident::Arriving));
         if block.is_none() {
             self.free.push(index as u32);
         }
@@ -71,7 +78,9 @@ impl ResidentSet {
 
     /// Takes in a read. If a new block has taken the slot meanwhile, the read is dropped.
     pub(crate) fn arrive(&mut self, slot: usize, data: Bytes) -> Option<Block> {
-        let Resident::Arriving(block) = self.slots[slot] else { return None };
+        let Resident::Arriving(block) = self.slots[slot] else {
+            return None;
+        };
         self.slots[slot] = Resident::Held(block, data);
         Some(block)
     }
@@ -108,10 +117,13 @@ impl ResidentSet {
     /// only a recovery has; all other slots, free ones too, are shuffled over the rest.
     pub(crate) fn close(&mut self, fixed: Vec<u32>, rng: &mut impl CryptoRng) {
         let mut is_fixed = vec![false; self.slots.len()];
-        fixed.iter().for_each(|&index| is_fixed[index as usize] = true);
+        fixed
+            .iter()
+            .for_each(|&index| is_fixed[index as usize] = true);
         let start = fixed.len();
         self.layout = fixed;
-        self.layout.extend((0..self.slots.len() as u32).filter(|&index| !is_fixed[index as usize]));
+        self.layout
+            .extend((0..self.slots.len() as u32).filter(|&index| !is_fixed[index as usize]));
         self.layout[start..].shuffle(rng);
     }
 }

@@ -50,7 +50,9 @@ impl Sets {
 
     /// The set that takes writes.
     pub(crate) fn open(&mut self) -> &mut ResidentSet {
-        self.resident.back_mut().expect("every tick draws into a set")
+        self.resident
+            .back_mut()
+            .expect("every tick draws into a set")
     }
 
     pub(crate) fn release(&mut self, place: Place) {
@@ -70,12 +72,25 @@ impl Sets {
         rng: &mut impl CryptoRng,
     ) -> Vec<Block> {
         let committed = |set: &mut ResidentSet| set.number <= shape.newest_committed(tick);
-        let Some(set) = self.resident.pop_front_if(committed) else { return Vec::new() };
-        assert_eq!(set.layout.len(), shape.set_len(), "a set is closed before it is committed");
-        let slot = |(position, &index)| Slot { block: set.slots[index as usize].block(), position };
+        let Some(set) = self.resident.pop_front_if(committed) else {
+            return Vec::new();
+        };
+        assert_eq!(
+            set.layout.len(),
+            shape.set_len(),
+            "a set is closed before it is committed"
+        );
+        let slot = |(position, &index)| Slot {
+            block: set.slots[index as usize].block(),
+            position,
+        };
         let slots = (0..).zip(&set.layout).map(slot).collect();
-        self.stored.push_back(StoredSet::new(set.number, slots, blocks, rng));
-        let fresh = set.slots.iter().filter(|slot| matches!(slot, Resident::Fresh(..)));
+        self.stored
+            .push_back(StoredSet::new(set.number, slots, blocks, rng));
+        let fresh = set
+            .slots
+            .iter()
+            .filter(|slot| matches!(slot, Resident::Fresh(..)));
         fresh.filter_map(Resident::block).collect()
     }
 
@@ -90,10 +105,14 @@ impl Sets {
     ) -> Draw {
         let number = shape.open_set(tick);
         if self.resident.back().is_none_or(|set| set.number != number) {
-            self.resident.push_back(ResidentSet::new(number, shape.set_len()));
+            self.resident
+                .push_back(ResidentSet::new(number, shape.set_len()));
         }
         let open = self.resident.back_mut().expect("it was just added");
-        let mut draw = Draw { plan: Vec::with_capacity(shape.batch() as usize), wanted: 0 };
+        let mut draw = Draw {
+            plan: Vec::with_capacity(shape.batch() as usize),
+            wanted: 0,
+        };
         let mut stored = self.stored.iter_mut();
         // Old sets come first, so writes leave the young sets' large budgets to recent blocks.
         for (number, budget) in shape.draws(tick) {
@@ -108,7 +127,11 @@ impl Sets {
                 let wanted = set.draw_wanted(blocks);
                 draw.wanted += u64::from(wanted.is_some());
                 let slot = wanted
-                    .or_else(|| (open.free_slots() < writes).then(|| set.draw_free()).flatten())
+                    .or_else(|| {
+                        (open.free_slots() < writes)
+                            .then(|| set.draw_free())
+                            .flatten()
+                    })
                     .unwrap_or_else(|| set.draw_dummy(blocks));
                 draw.plan.push(slot.position);
                 let place = open.join(slot.block);

@@ -94,7 +94,11 @@ impl Shape {
         let (span, budgets) = (u64::from(spec.span), spec.budgets.iter().zip(1_u64..));
         let drawable: u64 = budgets.map(|(&budget, age)| u64::from(budget) * age).sum();
         let slots = span * drawable + u64::from(batch) * (span + u64::from(spec.depth) - 2);
-        let shape = Self { spec: Arc::new(spec), batch, slots };
+        let shape = Self {
+            spec: Arc::new(spec),
+            batch,
+            slots,
+        };
         let piece_bytes = u64::from(batch) * shape.slot_bytes() as u64;
         within(
             "--batch times --block-size",

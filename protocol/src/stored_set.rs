@@ -20,7 +20,10 @@ pub(crate) struct Slot {
     pub(crate) position: u32,
 }
 
-const DRAWN: Slot = Slot { block: None, position: u32::MAX };
+const DRAWN: Slot = Slot {
+    block: None,
+    position: u32::MAX,
+};
 
 /// A waiting read. Each reader's next block comes a round later than its last, so readers take
 /// turns and a long transfer cannot hold up a short one.
@@ -56,7 +59,10 @@ impl StoredSet {
         rng: &mut impl CryptoRng,
     ) -> Self {
         slots.shuffle(rng);
-        slots.sort_by_cached_key(|slot| slot.block.map_or(0, |block| blocks.upload(block.upload).used));
+        slots.sort_by_cached_key(|slot| {
+            slot.block
+                .map_or(0, |block| blocks.upload(block.upload).used)
+        });
         let mut set = Self {
             number,
             remaining: slots.len(),
@@ -91,7 +97,12 @@ impl StoredSet {
         *last_round = self.round.max(*last_round) + 1;
         self.arrivals += 1;
         self.readers += usize::from(first_of_reader);
-        let wanted = Wanted { round: *last_round, arrival: self.arrivals, block, first_of_reader };
+        let wanted = Wanted {
+            round: *last_round,
+            arrival: self.arrivals,
+            block,
+            first_of_reader,
+        };
         self.wanted.push(Reverse(wanted));
     }
 
@@ -111,7 +122,10 @@ impl StoredSet {
         let Reverse(wanted) = self.wanted.pop()?;
         self.round = wanted.round;
         self.readers -= usize::from(wanted.first_of_reader);
-        Some(self.draw_block(wanted.block, blocks).expect("a wanted block is held in its set"))
+        Some(
+            self.draw_block(wanted.block, blocks)
+                .expect("a wanted block is held in its set"),
+        )
     }
 
     /// Draws a free slot, if one is left.
@@ -132,7 +146,11 @@ impl StoredSet {
             }
         }
         loop {
-            let last = self.slots.len().checked_sub(1).expect("the budgets sum to a set's size");
+            let last = self
+                .slots
+                .len()
+                .checked_sub(1)
+                .expect("the budgets sum to a set's size");
             let slot = self.take(last);
             self.slots.pop();
             if let Some(slot) = slot {
@@ -164,7 +182,9 @@ impl StoredSet {
     }
 
     fn draw_block(&mut self, block: Block, blocks: &Blocks) -> Option<Slot> {
-        let place = blocks.place(block).filter(|place| place.set == self.number as u32)?;
+        let place = blocks
+            .place(block)
+            .filter(|place| place.set == self.number as u32)?;
         self.take(place.slot as usize)
     }
 

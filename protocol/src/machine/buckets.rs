@@ -14,7 +14,9 @@ impl Header {
     /// Record 0 of a new store, which creates the bucket `default`.
     pub fn first_record(&self, now: SystemTime, rng: &mut impl CryptoRng) -> RecordDraft {
         let mut record = RecordDraft::blank(self, 0, rng.random(), Mark::Stopped);
-        new_bucket("default", now).expect("the name is valid").write(&mut record.catalog);
+        new_bucket("default", now)
+            .expect("the name is valid")
+            .write(&mut record.catalog);
         record
     }
 }
@@ -22,7 +24,10 @@ impl Header {
 impl<T> Machine<T> {
     /// All buckets, by name.
     pub fn buckets(&self) -> Vec<BucketInfo> {
-        self.catalog.under(&[name::BUCKET]).filter_map(bucket_info).collect()
+        self.catalog
+            .under(&[name::BUCKET])
+            .filter_map(bucket_info)
+            .collect()
     }
 
     /// One bucket.
@@ -37,7 +42,11 @@ impl<T> Machine<T> {
         now: SystemTime,
         ticket: T,
     ) -> Result<Submitted, Error> {
-        self.submit(Change::new(new_bucket(bucket, now)?, Check::None, Some(ticket)))
+        self.submit(Change::new(
+            new_bucket(bucket, now)?,
+            Check::None,
+            Some(ticket),
+        ))
     }
 
     /// Queues the deletion of an empty bucket, with its open multipart uploads.
@@ -60,7 +69,9 @@ impl<T> Machine<T> {
     }
 
     pub(super) fn bucket_entry(&self, bucket: &str) -> Result<&Entry, Error> {
-        self.catalog.get(&name::bucket(bucket)).ok_or(Error::NoSuchBucket)
+        self.catalog
+            .get(&name::bucket(bucket))
+            .ok_or(Error::NoSuchBucket)
     }
 }
 
@@ -70,6 +81,11 @@ fn new_bucket(bucket: &str, now: SystemTime) -> Result<Entry, Error> {
 }
 
 fn bucket_info(entry: &Entry) -> Option<BucketInfo> {
-    let Parsed::Bucket(name) = entry.parsed_name() else { return None };
-    Some(BucketInfo { name: name.to_owned(), created: entry.body().modified })
+    let Parsed::Bucket(name) = entry.parsed_name() else {
+        return None;
+    };
+    Some(BucketInfo {
+        name: name.to_owned(),
+        created: entry.body().modified,
+    })
 }

@@ -21,12 +21,20 @@ pub(super) enum Check {
     /// The entry of this name, a part's multipart upload, must still exist.
     Owner(Box<[u8]>),
     /// Each part must still have this tag and size.
-    Completion { id: MultipartId, parts: Vec<(u16, ETag, u64)>, condition: Box<Condition> },
+    Completion {
+        id: MultipartId,
+        parts: Vec<(u16, ETag, u64)>,
+        condition: Box<Condition>,
+    },
 }
 
 impl Check {
     pub(super) fn of(condition: Condition) -> Self {
-        if condition == Condition::default() { Self::None } else { Self::Condition(condition.into()) }
+        if condition == Condition::default() {
+            Self::None
+        } else {
+            Self::Condition(condition.into())
+        }
     }
 }
 
@@ -47,7 +55,15 @@ pub(super) struct Change<T> {
 impl<T> Change<T> {
     pub(super) fn new(entry: Entry, check: Check, ticket: Option<T>) -> Self {
         let (tickets, claim) = (ticket.into_iter().collect(), Claim::default());
-        Self { entry, check, upload: None, tickets, claim, is_early: false, next: None }
+        Self {
+            entry,
+            check,
+            upload: None,
+            tickets,
+            claim,
+            is_early: false,
+            next: None,
+        }
     }
 
     fn is_plain_put(&self) -> bool {
@@ -69,14 +85,18 @@ impl Index {
             return None;
         }
         let is_it = |&(_, key): &(u64, usize)| all[key].entry.name() == name;
-        self.table.find(self.hasher.hash_one(name), is_it).map(|&(_, key)| key)
+        self.table
+            .find(self.hasher.hash_one(name), is_it)
+            .map(|&(_, key)| key)
     }
 
     fn set<T>(&mut self, key: usize, all: &Slab<Change<T>>) {
         let name = all[key].entry.name();
         let hash = self.hasher.hash_one(name);
         let is_it = |&(_, other): &(u64, usize)| all[other].entry.name() == name;
-        self.table.entry(hash, is_it, |&(hash, _)| hash).insert((hash, key));
+        self.table
+            .entry(hash, is_it, |&(hash, _)| hash)
+            .insert((hash, key));
     }
 
     /// Unless a later change has taken its place.
@@ -129,28 +149,42 @@ impl<T> Changes<T> {
     }
 
     pub(super) fn tickets(&mut self) -> impl Iterator<Item = &mut T> {
-        self.all.iter_mut().flat_map(|(_, change)| &mut change.tickets)
+        self.all
+            .iter_mut()
+            .flat_map(|(_, change)| &mut change.tickets)
     }
 
     pub(super) fn early(&self, name: &[u8]) -> Option<&Entry> {
-        self.early.get(name, &self.all).map(|key| &self.all[key].entry)
+        self.early
+            .get(name, &self.all)
+            .map(|key| &self.all[key].entry)
     }
 
     /// The early acknowledgements whose names begin with `prefix`, in order.
     pub(super) fn early_under(&self, prefix: &[u8]) -> Vec<&Entry> {
-        let early = self.early.table.iter().map(|&(_, key)| &self.all[key].entry);
-        let mut under: Vec<_> = early.filter(|entry| entry.name().starts_with(prefix)).collect();
+        let early = self
+            .early
+            .table
+            .iter()
+            .map(|&(_, key)| &self.all[key].entry);
+        let mut under: Vec<_> = early
+            .filter(|entry| entry.name().starts_with(prefix))
+            .collect();
         under.sort_unstable_by_key(|entry| entry.name());
         under
     }
 
     /// `None` if the record being built leaves `name` alone; else what it leaves there.
     pub(super) fn in_record(&self, name: &[u8]) -> Option<Option<&Entry>> {
-        self.overlay.get(name).map(|key| key.map(|key| &self.all[key].entry))
+        self.overlay
+            .get(name)
+            .map(|key| key.map(|key| &self.all[key].entry))
     }
 
     pub(super) fn record_adds_under(&self, prefix: &[u8]) -> bool {
-        self.overlay.iter().any(|(name, key)| key.is_some() && name.starts_with(prefix))
+        self.overlay
+            .iter()
+            .any(|(name, key)| key.is_some() && name.starts_with(prefix))
     }
 }
 
@@ -162,7 +196,10 @@ impl<T> Machine<T> {
         }
         #[cfg(feature = "planted-bugs")]
         self.free_early(&change);
-        let tail = self.changes.tails.get(change.entry.name(), &self.changes.all);
+        let tail = self
+            .changes
+            .tails
+            .get(change.entry.name(), &self.changes.all);
         let may_be_early = self.may_ack_early(&change);
         // Once the older write has a slot it goes ahead, or a hot key would never become durable.
         let superseded = tail.filter(|&tail| {
@@ -228,7 +265,10 @@ impl<T> Machine<T> {
         self.changes.overlay.clear();
         for (key, verdict) in std::mem::take(&mut self.changes.judged) {
             if self.changes.all[key].is_early {
-                assert!(verdict.is_ok(), "an early acknowledgement cannot be refused");
+                assert!(
+                    verdict.is_ok(),
+                    "an early acknowledgement cannot be refused"
+                );
                 self.changes.early.unset(key, &self.changes.all);
                 self.changes.early_acks -= 1;
             }
@@ -237,7 +277,10 @@ impl<T> Machine<T> {
             let reply = |ticket| (ticket, Reply::Logged(verdict.clone()));
             self.replies.extend(change.tickets.into_iter().map(reply));
             if verdict.is_err() {
-                change.upload.into_iter().for_each(|upload| self.release(upload));
+                change
+                    .upload
+                    .into_iter()
+                    .for_each(|upload| self.release(upload));
                 continue;
             }
             // The writer's hold on the upload passes to the entry.
@@ -264,7 +307,10 @@ impl<T> Machine<T> {
             Check::Completion { id, .. } => cost(name) + cost(&name::multipart_of(name, id)),
             _ => cost(name),
         };
-        self.claim_bytes(Claim { size: size as u64, replaces: replaces as u64 })
+        self.claim_bytes(Claim {
+            size: size as u64,
+            replaces: replaces as u64,
+        })
     }
 
     /// Only a write that nothing can refuse any more is acknowledged early.
@@ -272,7 +318,9 @@ impl<T> Machine<T> {
         if self.limits.early_acks == 0 || !change.is_plain_put() {
             return false;
         }
-        let Parsed::Object { bucket, .. } = change.entry.parsed_name() else { return false };
+        let Parsed::Object { bucket, .. } = change.entry.parsed_name() else {
+            return false;
+        };
         let bucket = name::bucket(bucket);
         self.catalog.get(&bucket).is_some() && self.changes.in_record(&bucket).is_none()
     }
@@ -284,7 +332,9 @@ impl<T> Machine<T> {
         older.tickets.append(&mut place.tickets);
         place.tickets = older.tickets;
         self.room.release_bytes(older.claim);
-        let upload = older.upload.expect("only a write with blocks is superseded");
+        let upload = older
+            .upload
+            .expect("only a write with blocks is superseded");
         self.writers.pass_turn(upload, heir);
         self.release(upload);
         key
@@ -296,7 +346,10 @@ impl<T> Machine<T> {
         // the deletion takes along.
         let name = change.entry.name();
         let must_wait = name[0] == name::BUCKET && self.changes.in_record(name).is_some();
-        !must_wait && change.upload.is_none_or(|upload| self.writers.is_durable(upload))
+        !must_wait
+            && change
+                .upload
+                .is_none_or(|upload| self.writers.is_durable(upload))
     }
 
     fn enter_record(&mut self, key: usize, area: &mut Vec<u8>) {
@@ -306,9 +359,13 @@ impl<T> Machine<T> {
         if verdict.is_ok() {
             let name = change.entry.name();
             change.entry.write(area);
-            changes.overlay.insert(name.into(), (!change.entry.is_tombstone()).then_some(key));
+            changes
+                .overlay
+                .insert(name.into(), (!change.entry.is_tombstone()).then_some(key));
             if let Check::Completion { id, .. } = change.check {
-                changes.overlay.insert(name::multipart_of(name, id)[..].into(), None);
+                changes
+                    .overlay
+                    .insert(name::multipart_of(name, id)[..].into(), None);
             }
         }
         if change.next.is_none() {
@@ -319,9 +376,16 @@ impl<T> Machine<T> {
 
     #[cfg(feature = "planted-bugs")]
     fn free_early(&mut self, change: &Change<T>) {
-        let old = self.catalog.get(change.entry.name()).filter(|_| self.frees_early);
+        let old = self
+            .catalog
+            .get(change.entry.name())
+            .filter(|_| self.frees_early);
         if let Some(upload) = old.and_then(|old| self.upload_of(old)) {
-            self.blocks.upload(upload).places.iter().for_each(|&place| self.sets.release(place));
+            self.blocks
+                .upload(upload)
+                .places
+                .iter()
+                .for_each(|&place| self.sets.release(place));
         }
     }
 }

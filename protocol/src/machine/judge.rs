@@ -25,7 +25,11 @@ impl<T> Machine<T> {
             Check::None => Ok(()),
             Check::Condition(condition) => holds(condition, self.latest(name)),
             Check::Owner(owner) => self.require_multipart(owner),
-            Check::Completion { id, parts, condition } => {
+            Check::Completion {
+                id,
+                parts,
+                condition,
+            } => {
                 self.require_multipart(&name::multipart_of(name, *id))?;
                 for &(number, etag, size) in parts {
                     let part = self.latest(&name::part(*id, number)).map(Entry::body);
@@ -39,11 +43,15 @@ impl<T> Machine<T> {
     }
 
     fn latest(&self, name: &[u8]) -> Option<&Entry> {
-        self.changes.in_record(name).unwrap_or_else(|| self.catalog.get(name))
+        self.changes
+            .in_record(name)
+            .unwrap_or_else(|| self.catalog.get(name))
     }
 
     fn require_bucket(&self, bucket: &str) -> Result<(), Error> {
-        self.latest(&name::bucket(bucket)).map(drop).ok_or(Error::NoSuchBucket)
+        self.latest(&name::bucket(bucket))
+            .map(drop)
+            .ok_or(Error::NoSuchBucket)
     }
 
     fn require_multipart(&self, name: &[u8]) -> Result<(), Error> {
@@ -55,10 +63,17 @@ impl<T> Machine<T> {
 
     fn require_empty(&self, bucket: &str) -> Result<(), Error> {
         let prefix = name::under(name::OBJECT, bucket, "");
-        let has_objects = self.catalog.under(&prefix).any(|entry| self.latest(entry.name()).is_some())
+        let has_objects = self
+            .catalog
+            .under(&prefix)
+            .any(|entry| self.latest(entry.name()).is_some())
             || self.changes.record_adds_under(&prefix)
             || !self.changes.early_under(&prefix).is_empty();
-        if has_objects { Err(Error::BucketNotEmpty) } else { Ok(()) }
+        if has_objects {
+            Err(Error::BucketNotEmpty)
+        } else {
+            Ok(())
+        }
     }
 }
 

@@ -138,7 +138,16 @@ pub(crate) struct Restored {
 
 impl<T> Machine<T> {
     pub(crate) fn new(restored: Restored, limits: Limits, rng: ChaCha20Rng) -> Self {
-        let Restored { header, tick, head, catalog, blocks, live_blocks, sets, ledger } = restored;
+        let Restored {
+            header,
+            tick,
+            head,
+            catalog,
+            blocks,
+            live_blocks,
+            sets,
+            ledger,
+        } = restored;
         Self {
             header,
             limits,
@@ -180,7 +189,10 @@ impl<T> Machine<T> {
     /// Every ticket that still waits, so that a stalled driver can give up on them. Their work
     /// stays queued, because the schedule must not notice.
     pub fn tickets(&mut self) -> impl Iterator<Item = &mut T> {
-        self.readers.tickets().chain(self.writers.tickets()).chain(self.changes.tickets())
+        self.readers
+            .tickets()
+            .chain(self.writers.tickets())
+            .chain(self.changes.tickets())
     }
 
     /// The writes that have been acknowledged and are not yet durable.
@@ -209,10 +221,15 @@ impl<T> Machine<T> {
 
     /// Drops one holder of an upload. With the last, its blocks die and their slots become free.
     fn release(&mut self, handle: Handle) {
-        let Some(upload) = self.blocks.release(handle) else { return };
+        let Some(upload) = self.blocks.release(handle) else {
+            return;
+        };
         let reserved = self.retire_writer(handle);
         self.room.occupied_slots -= reserved.unwrap_or(upload.places.len() as u64);
         self.readers.uncache(handle, upload.places.len().max(1));
-        upload.places.iter().for_each(|&place| self.sets.release(place));
+        upload
+            .places
+            .iter()
+            .for_each(|&place| self.sets.release(place));
     }
 }

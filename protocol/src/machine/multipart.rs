@@ -41,13 +41,23 @@ impl<T> Machine<T> {
     ) -> Result<MultipartId, Error> {
         let mut id = MultipartId(self.rng.random());
         id.0[..6].copy_from_slice(&entry::unix_ms(now).to_be_bytes()[2..]);
-        let entry = Entry::new(&name::multipart(bucket, key, id)?, Body::empty(now), metadata)?;
+        let entry = Entry::new(
+            &name::multipart(bucket, key, id)?,
+            Body::empty(now),
+            metadata,
+        )?;
         self.bucket_entry(bucket)?;
-        self.submit(Change::new(entry, Check::None, Some(ticket))).map(|_| id)
+        self.submit(Change::new(entry, Check::None, Some(ticket)))
+            .map(|_| id)
     }
 
     /// One open multipart upload.
-    pub fn multipart(&self, bucket: &str, key: &str, id: MultipartId) -> Result<MultipartInfo, Error> {
+    pub fn multipart(
+        &self,
+        bucket: &str,
+        key: &str,
+        id: MultipartId,
+    ) -> Result<MultipartInfo, Error> {
         multipart_info(self.multipart_entry(bucket, key, id)?).ok_or(Error::NoSuchUpload)
     }
 
@@ -67,13 +77,22 @@ impl<T> Machine<T> {
             start = name::multipart_of(&object, id.unwrap_or(MultipartId([0xff; 16])));
             start.push(0);
         }
-        Ok(self.catalog.range(&prefix, &start).take(limit).filter_map(multipart_info).collect())
+        Ok(self
+            .catalog
+            .range(&prefix, &start)
+            .take(limit)
+            .filter_map(multipart_info)
+            .collect())
     }
 
     /// The parts of an open multipart upload, by number.
     pub fn parts(&self, bucket: &str, key: &str, id: MultipartId) -> Result<Vec<PartInfo>, Error> {
         self.multipart_entry(bucket, key, id)?;
-        Ok(self.catalog.under(&name::parts(id)).filter_map(part_info).collect())
+        Ok(self
+            .catalog
+            .under(&name::parts(id))
+            .filter_map(part_info)
+            .collect())
     }
 
     /// Begins the upload of a part; it goes on as [`Self::begin_upload`] does.
@@ -101,7 +120,12 @@ impl<T> Machine<T> {
         completion: Completion,
         ticket: T,
     ) -> Result<ObjectInfo, Error> {
-        let Completion { parts, metadata, condition, now } = completion;
+        let Completion {
+            parts,
+            metadata,
+            condition,
+            now,
+        } = completion;
         self.multipart_entry(bucket, key, id)?;
         if parts.is_empty() {
             return Err(Error::InvalidPart);
@@ -112,7 +136,9 @@ impl<T> Machine<T> {
         let (mut md5, mut checked) = (Md5::new(), Vec::new());
         for (number, etag) in parts {
             let part = self.catalog.get(&name::part(id, number)).map(Entry::body);
-            let part = part.filter(|part| part.etag() == etag).ok_or(Error::InvalidPart)?;
+            let part = part
+                .filter(|part| part.etag() == etag)
+                .ok_or(Error::InvalidPart)?;
             md5.update(etag.md5);
             checked.push((number, etag, part.size));
         }
@@ -125,8 +151,13 @@ impl<T> Machine<T> {
         };
         let entry = Entry::new(&name::object(bucket, key)?, body, &metadata)?;
         let info = entry.info();
-        let check = Check::Completion { id, parts: checked, condition: Box::new(condition) };
-        self.submit(Change::new(entry, check, Some(ticket))).map(|_| info)
+        let check = Check::Completion {
+            id,
+            parts: checked,
+            condition: Box::new(condition),
+        };
+        self.submit(Change::new(entry, check, Some(ticket)))
+            .map(|_| info)
     }
 
     /// Queues the end of a multipart upload, which frees its parts.
@@ -144,28 +175,49 @@ impl<T> Machine<T> {
     /// Queues the end of some of the multipart uploads that began before `cutoff`.
     pub fn expire_multiparts(&mut self, cutoff: SystemTime) {
         let open = self.catalog.under(&[name::MULTIPART]);
-        let expired = open.filter(|entry| entry.body().modified < cutoff).take(EXPIRED_AT_ONCE);
-        let tombstones: Vec<_> = expired.map(|entry| Entry::tombstone(entry.name())).collect();
+        let expired = open
+            .filter(|entry| entry.body().modified < cutoff)
+            .take(EXPIRED_AT_ONCE);
+        let tombstones: Vec<_> = expired
+            .map(|entry| Entry::tombstone(entry.name()))
+            .collect();
         for tombstone in tombstones {
             if !self.changes.has(tombstone.name()) {
-                self.submit(Change::new(tombstone, Check::None, None)).expect("it needs no room");
+                self.submit(Change::new(tombstone, Check::None, None))
+                    .expect("it needs no room");
             }
         }
     }
 
     fn multipart_entry(&self, bucket: &str, key: &str, id: MultipartId) -> Result<&Entry, Error> {
         self.bucket_entry(bucket)?;
-        self.catalog.get(&name::multipart(bucket, key, id)?).ok_or(Error::NoSuchUpload)
+        self.catalog
+            .get(&name::multipart(bucket, key, id)?)
+            .ok_or(Error::NoSuchUpload)
     }
 }
 
 fn multipart_info(entry: &Entry) -> Option<MultipartInfo> {
-    let Parsed::Multipart { key, id, .. } = entry.parsed_name() else { return None };
-    let ObjectInfo { modified, metadata, .. } = entry.info();
-    Some(MultipartInfo { key: key.to_owned(), id, created: modified, metadata })
+    let Parsed::Multipart { key, id, .. } = entry.parsed_name() else {
+        return None;
+    };
+    let ObjectInfo {
+        modified, metadata, ..
+    } = entry.info();
+    Some(MultipartInfo {
+        key: key.to_owned(),
+        id,
+        created: modified,
+        metadata,
+    })
 }
 
 pub(super) fn part_info(entry: &Entry) -> Option<PartInfo> {
-    let Parsed::Part { number, .. } = entry.parsed_name() else { return None };
-    Some(PartInfo { number, info: entry.info() })
+    let Parsed::Part { number, .. } = entry.parsed_name() else {
+        return None;
+    };
+    Some(PartInfo {
+        number,
+        info: entry.info(),
+    })
 }

@@ -34,8 +34,12 @@ impl<T> Machine<T> {
             let logged = self.catalog.range(&prefix, &start).next();
             let unlogged = early.get(early.partition_point(|entry| entry.name() < &start[..]));
             let candidates = unlogged.copied().into_iter().chain(logged);
-            let Some(entry) = candidates.min_by_key(|entry| entry.name()) else { break };
-            let Parsed::Object { key, .. } = entry.parsed_name() else { break };
+            let Some(entry) = candidates.min_by_key(|entry| entry.name()) else {
+                break;
+            };
+            let Parsed::Object { key, .. } = entry.parsed_name() else {
+                break;
+            };
             let common = common_prefix(key, query);
             start = common.map_or_else(|| after(key, 0), |common| after(common, 0xff));
             if common.is_some_and(|common| common <= query.after) {
@@ -57,7 +61,11 @@ impl<T> Machine<T> {
     /// The entry that reads see: one acknowledged early, or else the logged one.
     pub(super) fn object(&self, bucket: &str, key: &str) -> Result<&Entry, Error> {
         let name = name::object(bucket, key)?;
-        match self.changes.early(&name).or_else(|| self.catalog.get(&name)) {
+        match self
+            .changes
+            .early(&name)
+            .or_else(|| self.catalog.get(&name))
+        {
             Some(entry) => Ok(entry),
             None => self.bucket_entry(bucket).and(Err(Error::NoSuchKey)),
         }
@@ -66,5 +74,6 @@ impl<T> Machine<T> {
 
 fn common_prefix<'a>(key: &'a str, query: &ListQuery<'_>) -> Option<&'a str> {
     let found = key[query.prefix.len()..].find(query.delimiter)?;
-    (!query.delimiter.is_empty()).then(|| &key[..query.prefix.len() + found + query.delimiter.len()])
+    (!query.delimiter.is_empty())
+        .then(|| &key[..query.prefix.len() + found + query.delimiter.len()])
 }

@@ -55,7 +55,12 @@ pub(super) struct Readers<T> {
 impl<T> Readers<T> {
     pub(super) fn new(cache_blocks: usize) -> Self {
         let cache = NonZeroUsize::new(cache_blocks).map(LruCache::sparse);
-        Self { open: BTreeMap::new(), opened: 0, waiting: BTreeMap::new(), cache }
+        Self {
+            open: BTreeMap::new(),
+            opened: 0,
+            waiting: BTreeMap::new(),
+            cache,
+        }
     }
 
     pub(super) fn waiting(&self) -> usize {
@@ -63,7 +68,10 @@ impl<T> Readers<T> {
     }
 
     pub(super) fn tickets(&mut self) -> impl Iterator<Item = &mut T> {
-        self.waiting.values_mut().flatten().map(|(_, ticket)| ticket)
+        self.waiting
+            .values_mut()
+            .flatten()
+            .map(|(_, ticket)| ticket)
     }
 
     /// Caches a block of an upload that is `blocks` long.
@@ -80,7 +88,9 @@ impl<T> Readers<T> {
     }
 
     fn cache_for(&mut self, blocks: usize) -> Option<&mut LruCache<Block, Bytes>> {
-        self.cache.as_mut().filter(|cache| blocks <= cache.cap().get().div_ceil(CACHE_SHARE))
+        self.cache
+            .as_mut()
+            .filter(|cache| blocks <= cache.cap().get().div_ceil(CACHE_SHARE))
     }
 }
 
@@ -102,12 +112,24 @@ impl<T> Machine<T> {
         if let Some(&Some(upload)) = segments.first() {
             self.check_backlog(Block { upload, index: 0 })?;
         }
-        segments.iter().flatten().for_each(|&upload| self.blocks.hold(upload));
+        segments
+            .iter()
+            .flatten()
+            .for_each(|&upload| self.blocks.hold(upload));
         self.readers.opened += 1;
         let reader = ReaderId(self.readers.opened);
-        let state = Reader { segments, rounds: HashMap::new(), waiting: 0, active: self.tick };
+        let state = Reader {
+            segments,
+            rounds: HashMap::new(),
+            waiting: 0,
+            active: self.tick,
+        };
         self.readers.open.insert(reader, state);
-        Ok(Opened { reader, info, parts })
+        Ok(Opened {
+            reader,
+            info,
+            parts,
+        })
     }
 
     /// The `index`-th block of a segment, perhaps padded, if it is in memory. If not, the read is
@@ -138,7 +160,12 @@ impl<T> Machine<T> {
                 set.warm(block);
             }
         }
-        if let Some(data) = self.readers.cache.as_mut().and_then(|cache| cache.get(&block)) {
+        if let Some(data) = self
+            .readers
+            .cache
+            .as_mut()
+            .and_then(|cache| cache.get(&block))
+        {
             self.usage.cache_hits += 1;
             return Ok(Some(data.clone()));
         }
@@ -171,16 +198,23 @@ impl<T> Machine<T> {
     /// Lets go of a version. Reads that it has queued are still made.
     pub fn close(&mut self, reader: ReaderId) {
         if let Some(state) = self.readers.open.remove(&reader) {
-            state.segments.into_iter().flatten().for_each(|upload| self.release(upload));
+            state
+                .segments
+                .into_iter()
+                .flatten()
+                .for_each(|upload| self.release(upload));
         }
     }
 
     /// Answers all who wait for `block`.
     pub(super) fn deliver(&mut self, block: Block, data: &Bytes) {
-        let Some(waiters) = self.readers.waiting.remove(&block) else { return };
+        let Some(waiters) = self.readers.waiting.remove(&block) else {
+            return;
+        };
         let data = detach(data);
         if !self.writers.has(block.upload) {
-            self.readers.cache(block, self.blocks.upload(block.upload).places.len(), &data);
+            self.readers
+                .cache(block, self.blocks.upload(block.upload).places.len(), &data);
         }
         for (reader, ticket) in waiters {
             if let Some(state) = self.readers.open.get_mut(&reader) {
@@ -201,7 +235,9 @@ impl<T> Machine<T> {
     }
 
     pub(super) fn upload_of(&self, entry: &Entry) -> Option<Handle> {
-        let Content::Upload(id) = entry.body().content else { return None };
+        let Content::Upload(id) = entry.body().content else {
+            return None;
+        };
         Some(self.blocks.find(id).expect("an entry holds its upload"))
     }
 
@@ -210,8 +246,17 @@ impl<T> Machine<T> {
         let is_crowded = self.blocks.place(block).is_some_and(|place| {
             matches!(self.sets.at(place), Set::Stored(set) if set.readers() >= self.limits.readers_per_set)
         });
-        let is_cached = || self.readers.cache.as_ref().is_some_and(|cache| cache.contains(&block));
-        if is_crowded && !is_cached() { Err(Error::Busy) } else { Ok(()) }
+        let is_cached = || {
+            self.readers
+                .cache
+                .as_ref()
+                .is_some_and(|cache| cache.contains(&block))
+        };
+        if is_crowded && !is_cached() {
+            Err(Error::Busy)
+        } else {
+            Ok(())
+        }
     }
 }
 

@@ -35,16 +35,23 @@ impl<T> Machine<T> {
         self.tick += 1;
         let (tick, shape) = (self.tick, self.shape().clone());
         let piece = shape.named_at(tick).map(|_| {
-            self.unnamed.pop_front().expect("a piece is uploaded before the record that names it")
+            self.unnamed
+                .pop_front()
+                .expect("a piece is uploaded before the record that names it")
         });
-        for block in self.sets.commit(&shape, tick, &mut self.blocks, &mut self.rng) {
+        for block in self
+            .sets
+            .commit(&shape, tick, &mut self.blocks, &mut self.rng)
+        {
             self.writers.became_durable(block);
         }
         if tick.is_multiple_of(IDLE_SCAN_TICKS) {
             self.close_idle_readers();
         }
 
-        let draw = self.sets.draw(&shape, tick, self.writers.queued_blocks, &mut self.blocks);
+        let draw = self
+            .sets
+            .draw(&shape, tick, self.writers.queued_blocks, &mut self.blocks);
         self.usage.real_reads += draw.wanted;
         self.ledger.add_plan(&draw.plan);
         self.place_blocks();
@@ -67,7 +74,12 @@ impl<T> Machine<T> {
             catalog,
             write_area,
         };
-        Batch { tick, record, draws: self.ledger.draws(tick), due: self.ledger.due(tick) }
+        Batch {
+            tick,
+            record,
+            draws: self.ledger.draws(tick),
+            due: self.ledger.due(tick),
+        }
     }
 
     /// The last planned record is in the log: its changes become visible, and are answered.
@@ -105,7 +117,11 @@ impl<T> Machine<T> {
         let (mut names, mut blocks) = (Vec::with_capacity(batch), Vec::with_capacity(batch));
         for &slot in &set.layout[index * batch..][..batch] {
             let slot = &set.slots[slot as usize];
-            assert_eq!(slot.block().is_some(), slot.data().is_some(), "a closed set has arrived");
+            assert_eq!(
+                slot.block().is_some(),
+                slot.data().is_some(),
+                "a closed set has arrived"
+            );
             names.push(slot.block().map(|block| self.blocks.name(block)));
             blocks.push(slot.data().cloned().unwrap_or_else(Bytes::new));
         }
@@ -113,7 +129,11 @@ impl<T> Machine<T> {
         let piece = Arc::new(Piece::new(&self.header, tick, salt));
         self.ledger.add_piece(piece.clone());
         self.unnamed.push_back(NamedPiece { salt, names });
-        Some(PieceDraft { shape, piece, blocks })
+        Some(PieceDraft {
+            shape,
+            piece,
+            blocks,
+        })
     }
 
     pub(super) fn is_idle_since(&self, tick: u64) -> bool {
@@ -129,7 +149,12 @@ impl<T> Machine<T> {
             return self.rng.random();
         }
         let mut contents = head.to_vec();
-        names.iter().for_each(|&name| record::put_name(&mut contents, name));
-        *self.header.key.derive(Purpose::RebuiltSalt, tick, &Sha256::digest(contents).into())
+        names
+            .iter()
+            .for_each(|&name| record::put_name(&mut contents, name));
+        *self
+            .header
+            .key
+            .derive(Purpose::RebuiltSalt, tick, &Sha256::digest(contents).into())
     }
 }

@@ -34,10 +34,16 @@ pub struct Finish<'a> {
     pub condition: Condition,
 }
 
+/// The name of the entry to be, and for a part that of its multipart upload.
+struct Target {
+    name: Box<[u8]>,
+    owner: Option<Box<[u8]>>,
+}
+
 /// An upload from its start until its change is logged.
 struct Writer<T> {
-    /// The entry to be, and for a part the entry of its multipart upload; taken at the finish.
-    target: Option<(Box<[u8]>, Option<Box<[u8]>>)>,
+    /// Taken at the finish.
+    target: Option<Target>,
     claim: Claim,
     bytes: u64,
     waiting: VecDeque<Bytes>,
@@ -58,7 +64,12 @@ pub(super) struct Writers<T> {
 
 impl<T> Writers<T> {
     pub(super) fn new() -> Self {
-        Self { all: BTreeMap::new(), turns: Slab::new(), queue: VecDeque::new(), queued_blocks: 0 }
+        Self {
+            all: BTreeMap::new(),
+            turns: Slab::new(),
+            queue: VecDeque::new(),
+            queued_blocks: 0,
+        }
     }
 
     pub(super) fn has(&self, upload: Handle) -> bool {
@@ -66,7 +77,9 @@ impl<T> Writers<T> {
     }
 
     pub(super) fn tickets(&mut self) -> impl Iterator<Item = &mut T> {
-        self.all.values_mut().filter_map(|writer| writer.paused.as_mut())
+        self.all
+            .values_mut()
+            .filter_map(|writer| writer.paused.as_mut())
     }
 
     /// A block that has no slot yet. Only a write that was acknowledged early is read this soon.
@@ -86,7 +99,9 @@ impl<T> Writers<T> {
 
     /// Gives `heir` the place in the queue of `upload`, which will never need a slot.
     pub(super) fn pass_turn(&mut self, upload: Handle, heir: Option<Handle>) {
-        let Some(turn) = self.leave_queue(upload) else { return };
+        let Some(turn) = self.leave_queue(upload) else {
+            return;
+        };
         if let Some(heir) = heir
             && let Some(own) = self.writer(heir).turn.as_mut()
         {
@@ -108,7 +123,9 @@ impl<T> Writers<T> {
     }
 
     fn writer(&mut self, upload: Handle) -> &mut Writer<T> {
-        self.all.get_mut(&upload).expect("an upload has a writer until its change is logged")
+        self.all
+            .get_mut(&upload)
+            .expect("an upload has a writer until its change is logged")
     }
 }
 
@@ -175,13 +192,19 @@ impl<T> Machine<T> {
         let old = self.catalog.get(name);
         let replaces = old.map_or(0, |old| self.shape().blocks_for(old.body().size));
         if old.is_none() {
-            self.check_bytes(Claim { size: name.len() as u64 + LEAST_ENTRY_BYTES, replaces: 0 })?;
+            self.check_bytes(Claim {
+                size: name.len() as u64 + LEAST_ENTRY_BYTES,
+                replaces: 0,
+            })?;
         }
         let blocks = self.shape().blocks_for(length.unwrap_or(0));
         let claim = self.claim_blocks(Claim { size: 0, replaces }, blocks)?;
         let id = UploadId(self.rng.random());
         let writer = Writer {
-            target: Some((name.into(), owner)),
+            target: Some(Target {
+                name: name.into(),
+                owner,
+            }),
             claim,
             bytes: 0,
             waiting: VecDeque::new(),
@@ -190,7 +213,9 @@ impl<T> Machine<T> {
             paused: None,
             active: self.tick,
         };
-        self.writers.all.insert(self.blocks.insert(id, SmallVec::new()), writer);
+        self.writers
+            .all
+            .insert(self.blocks.insert(id, SmallVec::new()), writer);
         Ok(id)
     }
 
@@ -204,10 +229,19 @@ impl<T> Machine<T> {
                 writers.turns.remove(turn);
                 continue;
             };
-            let writer = writers.all.get_mut(&upload).expect("a turn's upload has a writer");
-            let data = writer.waiting.pop_front().expect("an upload with a turn has blocks");
+            let writer = writers
+                .all
+                .get_mut(&upload)
+                .expect("a turn's upload has a writer");
+            let data = writer
+                .waiting
+                .pop_front()
+                .expect("an upload with a turn has blocks");
             let places = &mut self.blocks.upload_mut(upload).places;
-            let block = Block { upload, index: places.len() as u32 };
+            let block = Block {
+                upload,
+                index: places.len() as u32,
+            };
             places.extend(open.fill(Resident::Fresh(block, data)));
             writer.fresh += 1;
             writer.active = self.tick;
@@ -232,7 +266,11 @@ impl<T> Machine<T> {
                     && let Some((block, data)) = set.take_fresh(leading)
                 {
                     self.writers.became_durable(block);
-                    area.push(LoggedBlock { name: self.blocks.name(block), set: set.number, data });
+                    area.push(LoggedBlock {
+                        name: self.blocks.name(block),
+                        set: set.number,
+                        data,
+                    });
                 }
             }
         }
@@ -252,7 +290,8 @@ impl<T> Machine<T> {
         for upload in resumed {
             let writer = self.writers.writer(upload);
             writer.active = self.tick;
-            self.replies.extend(writer.paused.take().map(|ticket| (ticket, Reply::Resume)));
+            self.replies
+                .extend(writer.paused.take().map(|ticket| (ticket, Reply::Resume)));
         }
         idle.into_iter().for_each(|upload| self.release(upload));
     }
@@ -267,26 +306,40 @@ impl<T> Machine<T> {
 
     fn unfinished(&self, id: UploadId) -> Result<Handle, Error> {
         let is_unfinished = |upload: &Handle| {
-            self.writers.all.get(upload).is_some_and(|writer| writer.target.is_some())
+            self.writers
+                .all
+                .get(upload)
+                .is_some_and(|writer| writer.target.is_some())
         };
-        self.blocks.find(id).filter(is_unfinished).ok_or(Error::TimedOut)
+        self.blocks
+            .find(id)
+            .filter(is_unfinished)
+            .ok_or(Error::TimedOut)
     }
 
     /// Every upload may have one block waiting, so none can starve the others of the pool.
     fn must_pause(&self, writer: &Writer<T>) -> bool {
         let is_pool_full = self.writers.queued_blocks >= self.limits.upload_pool;
-        writer.waiting.len() >= if is_pool_full { 1 } else { self.limits.upload_window }
+        writer.waiting.len()
+            >= if is_pool_full {
+                1
+            } else {
+                self.limits.upload_window
+            }
     }
 
     fn enqueue(&mut self, upload: Handle, block: Bytes) -> Result<(), Error> {
-        let Writer { mut claim, bytes, .. } = *self.writers.writer(upload);
+        let Writer {
+            mut claim, bytes, ..
+        } = *self.writers.writer(upload);
         let blocks = self.shape().blocks_for(bytes) + 1;
         if blocks > claim.size {
             claim = self.claim_blocks(claim, blocks)?;
         }
         let writers = &mut self.writers;
         let writer = writers.all.get_mut(&upload).expect("it was just read");
-        (writer.claim, writer.bytes, writer.active) = (claim, bytes + block.len() as u64, self.tick);
+        (writer.claim, writer.bytes, writer.active) =
+            (claim, bytes + block.len() as u64, self.tick);
         writer.waiting.push_back(block);
         writers.queued_blocks += 1;
         if writer.turn.is_none() {
@@ -297,14 +350,25 @@ impl<T> Machine<T> {
         Ok(())
     }
 
-    fn finish(&mut self, upload: Handle, finish: Finish<'_>, ticket: T) -> Result<Submitted, Error> {
-        let Finish { last, md5, now, metadata, condition } = finish;
+    fn finish(
+        &mut self,
+        upload: Handle,
+        finish: Finish<'_>,
+        ticket: T,
+    ) -> Result<Submitted, Error> {
+        let Finish {
+            last,
+            md5,
+            now,
+            metadata,
+            condition,
+        } = finish;
         assert!(last.len() <= self.shape().block_size());
         if !last.is_empty() {
             self.enqueue(upload, last.clone())?;
         }
         let writer = self.writers.writer(upload);
-        let (name, owner) = writer.target.take().expect("the upload is unfinished");
+        let Target { name, owner } = writer.target.take().expect("the upload is unfinished");
         let (size, reserved) = (writer.bytes, writer.claim.size);
         if self.shape().blocks_for(size) != reserved {
             return Err(Error::LengthMismatch);
@@ -313,7 +377,16 @@ impl<T> Machine<T> {
             0 => Content::Empty,
             _ => Content::Upload(self.blocks.upload(upload).id),
         };
-        let entry = Entry::new(&name, Body { size, modified: now, md5, content }, metadata)?;
+        let entry = Entry::new(
+            &name,
+            Body {
+                size,
+                modified: now,
+                md5,
+                content,
+            },
+            metadata,
+        )?;
         let check = owner.map_or_else(|| Check::of(condition), Check::Owner);
         let mut change = Change::new(entry, check, Some(ticket));
         change.upload = (size > 0).then_some(upload);

@@ -1,0 +1,110 @@
+//! Time, threads and randomness: real ones, or those of a simulation that replays from a seed.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use parking_lot::Mutex;
+use rand::SeedableRng;
+use rand_chacha::ChaCha20Rng;
+use rustix::time::{ClockId, clock_gettime};
+
+/// A lease must run out while the machine is suspended, too.
+#[cfg(target_os = "linux")]
+const COUNTS_SUSPEND: ClockId = ClockId::Boottime;
+#[cfg(not(target_os = "linux"))]
+const COUNTS_SUSPEND: ClockId = ClockId::Monotonic;
+
+/// The runtime's timers may be this late, so the last stretch is slept on a thread.
+const TIMER_SLACK: Duration = Duration::from_millis(2);
+
+/// A point in time, as the time since an arbitrary start.
+pub(crate) type Moment = Duration;
+
+pub(crate) enum Clock {
+    Real,
+    Simulated {
+        start: tokio::time::Instant,
+        seeds: Box<Mutex<ChaCha20Rng>>,
+    },
+}
+
+impl Clock {
+    pub(crate) fn new(simulation: Option<u64>) -> Self {
+        simulation.map_or(Self::Real, |seed| Self::Simulated {
+            start: tokio::time::Instant::now(),
+            seeds: Box::new(Mutex::new(ChaCha20Rng::seed_from_u64(seed))),
+        })
+    }
+
+    pub(crate) fn now(&self) -> Moment {
+        match self {
+            Self::Real => real_now(),
+            Self::Simulated { start, .. } => start.elapsed(),
+        }
+    }
+
+    /// The time of day, to the millisecond, as the catalog keeps it.
+    pub(crate) fn wall(&self) -> SystemTime {
+        let since = match self {
+            Self::Real => SystemTime::now()
+                .duration_since(UNIX_EPOCH)
+                .unwrap_or_default(),
+            Self::Simulated { .. } => Duration::from_secs(1_800_000_000) + self.now(),
+        };
+        UNIX_EPOCH + Duration::from_millis(since.as_millis() as u64)
+    }
+
+    pub(crate) fn fresh_rng(&self) -> ChaCha20Rng {
+        match self {
+            Self::Real => rand::make_rng(),
+            Self::Simulated { seeds, .. } => ChaCha20Rng::from_rng(&mut *seeds.lock()),
+        }
+    }
+
+    /// Runs `work` off the threads that talk to the storage server.
+    pub(crate) async fn offload<R: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> R + Send + 'static,
+    ) -> R {
+        match self {
+            Self::Real => match tokio::task::spawn_blocking(work).await {
+                Ok(result) => result,
+                Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+                // The runtime is shutting down, and is about to drop this task as well.
+                Err(_) => std::future::pending().await,
+            },
+            Self::Simulated { .. } => work(),
+        }
+    }
+
+    /// Runs `work` at `start` and returns at `end`, however long the work took, so that what the
+    /// caller sends next does not show it. Also tells whether the work overran `end`.
+    pub(crate) async fn phase<R: Send + 'static>(
+        &self,
+        start: Moment,
+        end: Moment,
+        work: impl FnOnce() -> R + Send + 'static,
+    ) -> (R, bool) {
+        if let Self::Simulated { start: origin, .. } = self {
+            tokio::time::sleep_until(*origin + start).await;
+            let (result, overran) = (work(), self.now() > end);
+            tokio::time::sleep_until(*origin + end).await;
+            return (result, overran);
+        }
+        if let Some(wait) = start.checked_sub(self.now() + TIMER_SLACK) {
+            tokio::time::sleep(wait).await;
+        }
+        self.offload(move || {
+            std::thread::sleep(start.saturating_sub(real_now()));
+            let result = work();
+            let spare = end.checked_sub(real_now());
+            std::thread::sleep(spare.unwrap_or_default());
+            (result, spare.is_none())
+        })
+        .await
+    }
+}
+
+fn real_now() -> Moment {
+    let time = clock_gettime(COUNTS_SUSPEND);
+    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+}

@@ -1,0 +1,159 @@
+//! What a gateway may choose anew at each start, and the defaults that follow from the shape.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use cloak_protocol::{Limits, Shape};
+
+use crate::OpenError;
+
+const DAY: Duration = Duration::from_secs(24 * 3600);
+
+/// How a gateway runs. `None` takes the default.
+#[derive(Clone, Debug, Default)]
+pub struct Settings {
+    /// The time between ticks. Default: the store's.
+    pub interval: Option<Duration>,
+    /// When a write is acknowledged.
+    pub ack: Ack,
+    /// How long a gateway answers without an append, and so how long a takeover waits.
+    /// Default: 40 intervals, and at least 5 s.
+    pub lease: Option<Duration>,
+    /// The time that load-dependent work may take before a request is due to leave.
+    /// Default: by the size of a batch, and at most a fifth of the interval.
+    pub guard: Option<Duration>,
+    /// The memory for recently used blocks. Default: 32 MiB.
+    pub cache_bytes: Option<u64>,
+    /// Where the last record is noted, to catch a rolled-back bucket.
+    pub witness: Witness,
+    /// The operations under way at once; the next gets [`Error::Busy`](crate::Error::Busy).
+    /// Default: four batches, or as many blocks as fill 64 MiB (128 to 4,096) if that is more.
+    pub max_requests: Option<usize>,
+    /// When a reader or upload that does nothing is dropped. Default: 60 s.
+    pub idle_timeout: Option<Duration>,
+    /// When an open multipart upload is aborted. Default: 7 days.
+    pub multipart_timeout: Option<Duration>,
+    /// For tests only: takes all randomness from this seed, which voids every secret, and runs on
+    /// the caller's runtime and clock without threads.
+    #[doc(hidden)]
+    pub simulation: Option<u64>,
+}
+
+/// When a write is acknowledged.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Ack {
+    /// Once it is in the bucket.
+    #[default]
+    Durable,
+    /// An unconditional PUT at once, as in the paper. A crash loses the last such writes.
+    Memory,
+}
+
+/// Where the witness is kept.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Witness {
+    /// Nowhere: a restart cannot tell an older copy of the bucket from the current one.
+    #[default]
+    None,
+    /// In this file.
+    File(PathBuf),
+    /// In a file of this folder that is named after the store's id.
+    Folder(PathBuf),
+}
+
+/// [`Settings`] with the defaults filled in and the limits checked.
+pub(crate) struct Tuning {
+    pub(crate) interval: Duration,
+    pub(crate) lease: Duration,
+    pub(crate) guard: Duration,
+    pub(crate) multipart_timeout: Duration,
+    pub(crate) max_requests: usize,
+    /// The blocks that readers share for reading ahead.
+    pub(crate) read_ahead: usize,
+    /// A stop takes this many ticks whatever is waiting, so its length shows nothing.
+    pub(crate) drain_ticks: u64,
+    pub(crate) limits: Limits,
+}
+
+impl Tuning {
+    pub(crate) fn new(settings: &Settings, shape: &Shape) -> Result<Self, OpenError> {
+        let spec = shape.spec();
+        let (batch, block_size) = (shape.batch() as usize, spec.block_size as usize);
+        let interval = settings.interval.unwrap_or(spec.interval);
+        check(
+            "--interval",
+            interval,
+            Duration::from_millis(1),
+            Duration::from_secs(3600),
+        )?;
+        let lease = settings
+            .lease
+            .unwrap_or((interval * 40).max(Duration::from_secs(5)));
+        check("--lease", lease, interval * 4, DAY * 2)?;
+        let bytes = batch * shape.slot_bytes() + shape.record_bytes();
+        let work = Duration::from_micros(5000 + 2 * batch as u64 + bytes as u64 / 1000);
+        let guard = settings.guard.unwrap_or(work.min(interval / 5));
+        check("--guard", guard, Duration::ZERO, interval / 2)?;
+        let idle_timeout = settings.idle_timeout.unwrap_or(Duration::from_secs(60));
+        check(
+            "--idle-timeout",
+            idle_timeout,
+            Duration::from_millis(1),
+            DAY,
+        )?;
+        let multipart_timeout = settings.multipart_timeout.unwrap_or(DAY * 7);
+        check(
+            "--multipart-timeout",
+            multipart_timeout,
+            Duration::from_millis(1),
+            DAY * 3650,
+        )?;
+        let by_memory = ((64 << 20) / block_size).clamp(128, 4096);
+        let max_requests = settings.max_requests.unwrap_or(by_memory.max(4 * batch));
+        check("--max-requests", max_requests, 1, 1 << 24)?;
+        let cache_bytes = settings.cache_bytes.unwrap_or(32 << 20);
+        check("--cache", cache_bytes, 0, 1 << 40)?;
+
+        let (span, depth) = (u64::from(spec.span), u64::from(spec.depth));
+        let (early_acks, drain_ticks) = match settings.ack {
+            Ack::Durable => (0, 2 * depth + 4),
+            // Every slot passes through in a cycle, so each acknowledged block finds a free one.
+            Ack::Memory => (
+                max_requests.div_ceil(2),
+                shape.cycle_ticks() + span + 2 * depth + 32,
+            ),
+        };
+        Ok(Self {
+            interval,
+            lease,
+            guard,
+            multipart_timeout,
+            max_requests,
+            // A large object lies all over the sets, so only a wide window uses all their budgets.
+            read_ahead: ((32 << 20) / block_size)
+                .min(1 << 15)
+                .max(2 * batch * (span as usize + 1)),
+            drain_ticks,
+            limits: Limits {
+                cache_blocks: (cache_bytes / block_size as u64) as usize,
+                upload_window: batch,
+                upload_pool: 2 * batch,
+                early_acks,
+                readers_per_set: max_requests.div_ceil(2),
+                idle_ticks: idle_timeout.as_micros().div_ceil(interval.as_micros()) as u64,
+            },
+        })
+    }
+}
+
+fn check<N>(flag: &str, value: N, least: N, most: N) -> Result<(), OpenError>
+where
+    N: PartialOrd + std::fmt::Debug,
+{
+    if least <= value && value <= most {
+        return Ok(());
+    }
+    Err(OpenError::Settings(format!(
+        "{flag} is {value:?}; here it must be from {least:?} to {most:?}"
+    )))
+}

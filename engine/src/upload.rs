@@ -1,0 +1,165 @@
+//! Cutting a client's stream into blocks.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use cloak_protocol::{
+    Condition, ETag, Error, Finish, Machine, Metadata, ObjectInfo, Submitted, UploadId,
+};
+use md5::{Digest, Md5};
+
+use crate::admission::{self, Permit, Ticket};
+use crate::shared::{Shared, Term};
+
+/// A value on its way in. Nothing is visible before [`commit`](Self::commit), and dropping the
+/// upload changes nothing.
+pub struct Upload {
+    open: OpenUpload,
+    permit: Permit,
+    length: Option<u64>,
+    written: u64,
+    md5: Md5,
+    /// A full block is held back until more follows, so the last one can go with the commit.
+    block: Vec<u8>,
+    /// A write failed or was cancelled, so some of the value may be missing.
+    is_torn: bool,
+}
+
+/// Abandons the upload when dropped, unless the machine has taken it over.
+struct OpenUpload {
+    shared: Arc<Shared>,
+    term: Term,
+    id: Option<UploadId>,
+}
+
+impl Drop for OpenUpload {
+    fn drop(&mut self) {
+        if let Some(id) = self.id {
+            self.shared
+                .machine(self.term, |machine| machine.abandon_upload(id));
+        }
+    }
+}
+
+impl Upload {
+    pub(crate) fn begin(
+        shared: &Arc<Shared>,
+        length: Option<u64>,
+        begin: impl FnOnce(&mut Machine<Ticket>) -> Result<UploadId, Error>,
+    ) -> Result<Self, Error> {
+        let permit = shared.admit()?;
+        let (id, term) = shared.serve(|machine, term| Ok((begin(machine)?, term)))?;
+        let open = OpenUpload {
+            shared: shared.clone(),
+            term,
+            id: Some(id),
+        };
+        let (md5, block) = (Md5::new(), Vec::new());
+        Ok(Self {
+            open,
+            permit,
+            length,
+            written: 0,
+            md5,
+            block,
+            is_torn: false,
+        })
+    }
+
+    /// Adds to the value, and waits while too many of its blocks have no slot yet. After an error,
+    /// or if this future is dropped, the upload cannot be committed.
+    pub async fn write(&mut self, mut data: &[u8]) -> Result<(), Error> {
+        let is_too_long = self
+            .length
+            .is_some_and(|length| data.len() as u64 > length - self.written);
+        if std::mem::replace(&mut self.is_torn, true) || is_too_long {
+            return Err(Error::LengthMismatch);
+        }
+        let block_size = self.open.shared.header.shape().spec().block_size as usize;
+        while !data.is_empty() {
+            if self.block.len() == block_size {
+                self.push_block().await?;
+            }
+            if self.block.is_empty() {
+                let to_come = self.length.map_or(u64::MAX, |length| length - self.written);
+                self.block
+                    .reserve_exact(to_come.min(block_size as u64) as usize);
+            }
+            let (now, later) = data.split_at(data.len().min(block_size - self.block.len()));
+            self.md5.update(now);
+            self.block.extend_from_slice(now);
+            self.written += now.len() as u64;
+            data = later;
+        }
+        self.is_torn = false;
+        Ok(())
+    }
+
+    /// The MD5 of what has been written.
+    pub fn md5(&self) -> [u8; 16] {
+        self.md5.clone().finalize().into()
+    }
+
+    /// Makes the value visible, if `condition` holds when it is logged, and returns once that is
+    /// acknowledged.
+    pub async fn commit(
+        self,
+        metadata: Metadata,
+        condition: Condition,
+    ) -> Result<ObjectInfo, Error> {
+        let Self {
+            mut open,
+            permit,
+            length,
+            written,
+            md5,
+            block,
+            is_torn,
+        } = self;
+        if is_torn || length.is_some_and(|length| length != written) {
+            return Err(Error::LengthMismatch);
+        }
+        let (md5, now) = (md5.finalize().into(), open.shared.clock.wall());
+        let finish = Finish {
+            last: block.into(),
+            md5,
+            now,
+            metadata: &metadata,
+            condition,
+        };
+        let (ticket, answer) = Ticket::new(permit);
+        let submitted = open.shared.resume(open.term, |machine| {
+            // An early acknowledgement this late might miss the last record.
+            if open.shared.stopping.is_cancelled() {
+                return Err(Error::Unavailable("stopping".into()));
+            }
+            machine.finish_upload(open.id.take().expect(IS_OPEN), finish, ticket)
+        })?;
+        if submitted == Submitted::Waiting {
+            admission::logged(answer).await?;
+        }
+        let etag = ETag { md5, parts: 0 };
+        Ok(ObjectInfo {
+            size: written,
+            etag,
+            modified: now,
+            metadata,
+            multipart: None,
+        })
+    }
+
+    async fn push_block(&mut self) -> Result<(), Error> {
+        let (block, mut pause) = (Bytes::from(std::mem::take(&mut self.block)), None);
+        let OpenUpload { shared, term, id } = &self.open;
+        let ticket = Ticket::on_demand(&self.permit, &mut pause);
+        shared.resume(*term, |machine| {
+            machine.push_block(id.expect(IS_OPEN), block, ticket)
+        })?;
+        match pause {
+            Some(answer) => admission::received(answer.await).map(drop),
+            None => Ok(()),
+        }
+    }
+}
+
+const IS_OPEN: &str = "only the commit takes the id";
