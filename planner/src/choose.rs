@@ -18,6 +18,7 @@ use crate::{
     units::{Number, Size, Time},
 };
 use draft::Draft;
+pub(crate) use draft::block_size;
 
 /// The share of a shape's cold reads that a planned load may take; queues grow quickly past it.
 const LOAD_SHARE: f64 = 0.7;

@@ -10,8 +10,8 @@ use serde::Serialize;
 
 use crate::{Needs, StoreKind, budgets, store::core_seconds};
 
-/// The program with its threads and buffers, and the default cache.
-const BASE_MEMORY: u64 = (24 + 32) << 20;
+/// The program with its threads and buffers.
+const BASE_MEMORY: u64 = 24 << 20;
 /// The position map's bytes for one slot.
 const SLOT_MEMORY: u64 = 64;
 /// What the catalog spends on an entry beyond its bytes.
@@ -40,7 +40,7 @@ pub struct Estimate {
     pub bytes_written_per_s: f64,
     /// The slots and the log on the server.
     pub bucket_bytes: u64,
-    /// The gateway with a full store and the default cache.
+    /// The gateway with a full store and a full cache.
     pub memory_bytes: u64,
     /// The gateway's cores that the cover traffic keeps busy, not counting HTTP and TLS.
     pub cores: f64,
@@ -142,7 +142,10 @@ pub(crate) fn memory_bytes(shape: &Shape, needs: &Needs) -> u64 {
     let objects = (spec.capacity / needs.object_blocks(spec.block_size))
         .min(spec.catalog_capacity / needs.entry_bytes());
     let catalog = objects * (needs.entry_bytes() + ENTRY_MEMORY);
-    BASE_MEMORY + resident + in_flight + shape.slots() * SLOT_MEMORY + catalog
+    let cache = needs
+        .cache_bytes()
+        .min(spec.capacity * u64::from(spec.block_size));
+    BASE_MEMORY + cache + resident + in_flight + shape.slots() * SLOT_MEMORY + catalog
 }
 
 fn recovery_s(shape: &Shape, store: StoreKind) -> f64 {

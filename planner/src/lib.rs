@@ -1,12 +1,14 @@
 //! From a user's needs to a shape and its bill.
 //!
 //! [`choose`] fills in whatever [`Wishes`] leave out, [`Estimate`] says what the shape takes and
-//! gives, and [`Prices`] turn that into a [`Bill`].
+//! gives, and [`Prices`] turn that into a [`Bill`]. A [`Plan`] is all three, and a [`Fit`] is a
+//! plan whose budgets suit a [`Trace`].
 
 mod budgets;
 mod choose;
 mod error;
 mod estimate;
+mod fit;
 mod plan;
 mod prices;
 mod report;
@@ -19,6 +21,7 @@ pub use budgets::Budgets;
 pub use choose::choose;
 pub use error::PlanError;
 pub use estimate::Estimate;
+pub use fit::Fit;
 pub use plan::Plan;
 pub use prices::{Bill, Prices};
 pub use report::{shape_flags, summary};

@@ -66,7 +66,7 @@ impl Plan {
     }
 
     /// The same plan with another shape, such as one fitted to a trace.
-    pub fn with_shape(self, shape: Shape) -> Self {
+    pub(crate) fn with_shape(self, shape: Shape) -> Self {
         let chosen = Priced::new(shape, self.store, &self.needs, &self.prices);
         Self { chosen, ..self }
     }
@@ -103,6 +103,13 @@ impl Plan {
             && (estimate.gets_per_s > 5500.0 || estimate.puts_per_s > 1750.0)
         {
             warnings.push("S3 Standard throttles a new prefix at this many requests.".into());
+        }
+        if self
+            .needs
+            .usd_per_month
+            .is_some_and(|most| self.chosen.bill.on(self.store) > most)
+        {
+            warnings.push("The space for these budgets takes the bill past --max-usd.".into());
         }
         if let Some(size) = self.needs.object_size {
             let objects = spec.capacity / self.needs.object_blocks(spec.block_size);

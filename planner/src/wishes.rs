@@ -57,6 +57,8 @@ pub struct Needs {
     pub latency: Option<Duration>,
     /// The most that the store may cost.
     pub usd_per_month: Option<f64>,
+    /// The bytes of the gateway's cache.
+    pub cache: Option<u64>,
 }
 
 impl Needs {
@@ -78,6 +80,11 @@ impl Needs {
             }
         }
         Ok(())
+    }
+
+    /// The cache, which is the gateway's default unless given.
+    pub(crate) fn cache_bytes(&self) -> u64 {
+        self.cache.unwrap_or(32 << 20)
     }
 
     /// Whether a rate of requests was given.

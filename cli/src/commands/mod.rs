@@ -3,6 +3,7 @@
 mod audit;
 mod completions;
 mod config;
+mod plan;
 mod storage_node;
 
 use std::process::{ExitCode, Termination};
@@ -26,6 +27,7 @@ macro_rules! commands {
 
 // In the order of `cloak --help`.
 commands! {
+    Plan => plan,
     StorageNode => storage_node,
     Audit => audit,
     Config => config,

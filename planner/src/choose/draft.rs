@@ -54,13 +54,7 @@ impl<'a> Draft<'a> {
             profile.interval
         };
         let bytes = wishes.capacity.unwrap_or(profile.capacity);
-        let block_size = match (wishes.block_size, wishes.needs.object_size) {
-            (Some(given), _) => given,
-            (None, _) if paper => 1 << 10,
-            (None, Some(object_size)) => block_size_for_objects(object_size),
-            (None, None) => block_size_for_capacity(bytes, profile.block_size),
-        };
-        within("--block-size", block_size, BLOCK_SIZES)?;
+        let block_size = block_size(wishes, store)?;
         let span = wishes.span.or(paper.then_some(1));
         within("--span", span.unwrap_or(1).into(), (1, MAX_SPAN.into()))?;
         let batch = given_batch(wishes)?;
@@ -265,6 +259,21 @@ impl<'a> Draft<'a> {
         let batch_s = SLOW_STORE * (profile.put_s + profile.get_s + upload_s);
         ((batch_s / self.interval.as_secs_f64()).ceil() as u32).clamp(2, 32)
     }
+}
+
+/// The block size, which depends on none of the planner's other choices.
+pub(crate) fn block_size(wishes: &Wishes, store: StoreKind) -> Result<u64, PlanError> {
+    let profile = store.profile();
+    let size = match (wishes.block_size, wishes.preset, wishes.needs.object_size) {
+        (Some(given), ..) => given,
+        (None, Some(Preset::Paper), _) => 1 << 10,
+        (None, None, Some(object_size)) => block_size_for_objects(object_size),
+        (None, None, None) => block_size_for_capacity(
+            wishes.capacity.unwrap_or(profile.capacity),
+            profile.block_size,
+        ),
+    };
+    within("--block-size", size, BLOCK_SIZES).map(|()| size)
 }
 
 fn given_batch(wishes: &Wishes) -> Result<Option<u32>, PlanError> {

@@ -1,0 +1,84 @@
+//! A trace in blocks: how large each key's object is, and how much of the trace is replayed.
+
+use crate::{Access, PlanError, StoreKind, Trace, Wishes, choose, units::Size};
+
+/// These keep a fit, which is dozens of replays, to minutes.
+const MAX_REQUESTS: usize = 1_000_000;
+const MAX_BLOCKS_MOVED: u64 = 4_000_000;
+const MAX_CAPACITY: u64 = 1 << 21;
+
+pub(super) struct Workload<'a> {
+    /// An even number of requests from the start of the trace.
+    pub(super) accesses: &'a [Access],
+    /// The blocks of each key: enough for the largest size that the trace gives it.
+    pub(super) blocks: Vec<u32>,
+}
+
+impl<'a> Workload<'a> {
+    /// The workload, and `wishes` with the object size and the capacity that the trace implies.
+    pub(super) fn for_trace(
+        trace: &'a Trace,
+        wishes: &Wishes,
+        store: StoreKind,
+    ) -> Result<(Wishes, Self), PlanError> {
+        let mut sizes = vec![None; trace.key_count() as usize];
+        for access in trace.accesses() {
+            let size = &mut sizes[access.key as usize];
+            *size = access.size.max(*size);
+        }
+        let mut wishes = wishes.clone();
+        wishes.needs.object_size = wishes.needs.object_size.or_else(|| median(&sizes));
+        let block_size = choose::block_size(&wishes, store)?;
+        let blocks_of = |size: &Option<u64>| {
+            let size = size.or(wishes.needs.object_size).unwrap_or(1);
+            size.div_ceil(block_size).clamp(1, u32::MAX.into()) as u32
+        };
+        let blocks: Vec<u32> = sizes.iter().map(blocks_of).collect();
+
+        let needed: u64 = blocks.iter().copied().map(u64::from).sum();
+        let capacity = wishes
+            .capacity
+            .map_or(needed, |bytes| bytes.div_ceil(block_size));
+        if capacity.max(needed) > MAX_CAPACITY {
+            return Err(PlanError::Invalid(format!(
+                "a fit takes a store of {MAX_CAPACITY} blocks at most, and this one has {}; \
+                 raise --block-size",
+                capacity.max(needed)
+            )));
+        }
+        if capacity < needed {
+            return Err(PlanError::NothingFits(format!(
+                "the trace's objects do not fit; raise --capacity to {}, or leave it out",
+                Size(needed * block_size).flag()
+            )));
+        }
+        (wishes.capacity, wishes.block_size) = (Some(capacity * block_size), Some(block_size));
+
+        let mut moved = 0;
+        let affordable = trace
+            .accesses()
+            .iter()
+            .take(MAX_REQUESTS)
+            .take_while(|access| {
+                moved += u64::from(blocks[access.key as usize]);
+                moved <= MAX_BLOCKS_MOVED
+            });
+        let accesses = &trace.accesses()[..affordable.count() / 2 * 2];
+        if accesses.is_empty() {
+            return Err(PlanError::Invalid(
+                "a fit needs a trace of two requests or more".into(),
+            ));
+        }
+        Ok((wishes, Self { accesses, blocks }))
+    }
+
+    pub(super) fn half(&self) -> usize {
+        self.accesses.len() / 2
+    }
+}
+
+fn median(sizes: &[Option<u64>]) -> Option<u64> {
+    let mut known: Vec<u64> = sizes.iter().flatten().copied().collect();
+    known.sort_unstable();
+    known.get(known.len() / 2).copied()
+}
