@@ -1,1 +1,27 @@
 //! Cloak's REST and S3 front ends.
+//!
+//! [`Gateway::bind`] opens the listeners and [`Gateway::serve`] answers on them from an
+//! [`Engine`](cloak_engine::Engine); `examples/embed.rs` is a whole program. Everything here sees
+//! keys and values in the clear, and nothing here talks to the store.
+
+mod access;
+mod error;
+mod gateway;
+mod limits;
+mod listener;
+mod observe;
+mod rest;
+mod secret_file;
+#[cfg(test)]
+mod testing;
+
+pub use access::{Access, NewToken, Permission, S3Key, add_token, read_token};
+pub use error::SetupError;
+pub use gateway::{Gateway, Options, Reloader};
+pub use limits::Limits;
+pub use listener::Tls;
+pub use observe::{ClientStatus, EngineStatus, Status};
+pub use rest::{
+    Backend, BucketList, ListedBucket, ListedObject, ObjectList, OpenObject, Problem, wire,
+};
+pub use secret_file::read_secret_file;

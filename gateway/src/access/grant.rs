@@ -1,0 +1,82 @@
+//! What the holder of a token may do.
+
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
+
+/// How much a token allows.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Permission {
+    /// Everything.
+    #[default]
+    ReadWrite,
+    /// Reading and listing.
+    ReadOnly,
+    /// The metrics and the status, and no data.
+    Monitor,
+}
+
+impl fmt::Display for Permission {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(match self {
+            Self::ReadWrite => "read-write",
+            Self::ReadOnly => "read-only",
+            Self::Monitor => "monitor",
+        })
+    }
+}
+
+impl FromStr for Permission {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        [Self::ReadWrite, Self::ReadOnly, Self::Monitor]
+            .into_iter()
+            .find(|permission| permission.to_string().eq_ignore_ascii_case(text))
+            .ok_or_else(|| "access must be read-write, read-only or monitor".into())
+    }
+}
+
+/// What a request does to a bucket. Creating and deleting one are writes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Action {
+    Read,
+    Write,
+}
+
+/// The rights of one caller.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Grant {
+    pub(super) name: Option<Arc<str>>,
+    pub(super) permission: Permission,
+    /// `None` is every bucket.
+    pub(super) buckets: Option<Arc<[String]>>,
+}
+
+impl Grant {
+    pub(crate) fn everything() -> Self {
+        Self::default()
+    }
+
+    pub(crate) fn name(&self) -> Option<&str> {
+        self.name.as_deref()
+    }
+
+    pub(crate) fn allows(&self, action: Action, bucket: &str) -> bool {
+        let permitted = match self.permission {
+            Permission::ReadWrite => true,
+            Permission::ReadOnly => action == Action::Read,
+            Permission::Monitor => false,
+        };
+        permitted
+            && self
+                .buckets
+                .as_ref()
+                .is_none_or(|names| names.iter().any(|name| name == bucket))
+    }
+
+    /// The metrics show everyone's load, so a token that is confined to buckets may not see them.
+    pub(crate) fn allows_monitoring(&self) -> bool {
+        self.buckets.is_none()
+    }
+}

@@ -1,0 +1,183 @@
+//! Setting up the listeners and serving on them.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use axum::Router;
+use cloak_engine::Engine;
+use tokio_util::sync::CancellationToken;
+
+use crate::listener::{Api, Front, Listener, LoopbackOnly};
+use crate::observe::{AccessLog, Monitor, Traffic};
+use crate::rest::{self, Rest};
+use crate::{Access, Backend, Limits, SetupError, Tls};
+
+const DEFAULT_ADDRESS: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 8080);
+
+/// How a gateway faces its clients.
+#[derive(Default)]
+pub struct Options {
+    /// The address of the REST API. `None` is 127.0.0.1:8080.
+    pub listen: Option<SocketAddr>,
+    /// The address of the S3 API, if it is to be served.
+    pub s3_listen: Option<SocketAddr>,
+    /// The domain under which S3 clients may name a bucket in the host.
+    pub s3_domain: Option<String>,
+    /// Who may do what. The default lets every program on this machine do everything.
+    pub access: Access,
+    /// TLS for both listeners.
+    pub tls: Option<Tls>,
+    /// What clients may cost.
+    pub limits: Limits,
+    /// A file to which each request adds a line of JSON. It holds key names.
+    pub access_log: Option<PathBuf>,
+}
+
+/// A gateway whose addresses are bound, and which does not answer yet.
+pub struct Gateway {
+    rest: Listener,
+    s3: Option<Listener>,
+    options: Options,
+    access_log: Option<Arc<AccessLog>>,
+    traffic: Arc<Traffic>,
+    monthly_cost_usd: Option<f64>,
+}
+
+impl Gateway {
+    /// Binds the addresses. Call it before starting the engine, so that a port in use or an
+    /// unsafe address is found while the store is still untouched.
+    pub async fn bind(mut options: Options) -> Result<Self, SetupError> {
+        options.limits = options
+            .limits
+            .settle(1 + usize::from(options.s3_listen.is_some()))?;
+        let address = options.listen.unwrap_or(DEFAULT_ADDRESS.into());
+        let rest = Listener::bind(address, options.access.rest_is_open(), options.tls.clone())?;
+        let s3 = options
+            .s3_listen
+            .map(|address| {
+                Listener::bind(address, options.access.s3_is_open(), options.tls.clone())
+            })
+            .transpose()?;
+        let access_log = options
+            .access_log
+            .as_deref()
+            .map(AccessLog::open)
+            .transpose()?;
+        Ok(Self {
+            rest,
+            s3,
+            options,
+            access_log: access_log.map(Arc::new),
+            traffic: Arc::default(),
+            monthly_cost_usd: None,
+        })
+    }
+
+    /// Where the REST API listens.
+    pub fn rest_addr(&self) -> SocketAddr {
+        self.rest.address()
+    }
+
+    /// Where the S3 API listens.
+    pub fn s3_addr(&self) -> Option<SocketAddr> {
+        self.s3.as_ref().map(Listener::address)
+    }
+
+    /// The REST API's scheme and address, with no slash at the end.
+    pub fn rest_url(&self) -> String {
+        self.rest.url()
+    }
+
+    /// The S3 API's scheme and address, with no slash at the end.
+    pub fn s3_url(&self) -> Option<String> {
+        self.s3.as_ref().map(Listener::url)
+    }
+
+    /// Shows this estimate of the store's bill in the metrics and the status.
+    pub fn set_monthly_cost(&mut self, usd: f64) {
+        self.monthly_cost_usd = Some(usd);
+    }
+
+    /// A handle that makes the running gateway read its files again.
+    pub fn reloader(&self) -> Reloader {
+        Reloader {
+            access: self.options.access.clone(),
+            tls: self.options.tls.clone(),
+            access_log: self.access_log.clone(),
+        }
+    }
+
+    /// Serves until `shutdown` resolves, then gives the requests in flight ten seconds.
+    /// The engine is left running.
+    pub async fn serve(self, engine: Engine, shutdown: impl Future<Output = ()> + Send) {
+        let options = &self.options;
+        let monitor = Monitor::new(engine.clone(), self.traffic.clone(), self.monthly_cost_usd);
+        let rest = rest::router(Rest::new(engine.clone(), options), monitor);
+        let s3 = Router::new(); // S3 ROUTER: crate::s3::router(engine, options.access.clone(), options.s3_domain.clone())
+        self.run(rest, s3, shutdown).await;
+    }
+
+    /// Like [`Gateway::serve`], with only the REST routes for objects and health, over any
+    /// backend. A benchmark uses it to put its baseline behind the same front end.
+    pub async fn serve_objects(
+        self,
+        backend: impl Backend,
+        shutdown: impl Future<Output = ()> + Send,
+    ) {
+        let rest = rest::object_router(Rest::new(backend, &self.options));
+        self.run(rest, Router::new(), shutdown).await;
+    }
+
+    async fn run(self, rest: Router, s3: Router, shutdown: impl Future<Output = ()>) {
+        let access = &self.options.access;
+        let front = |api, router, is_open: bool, domain| Front {
+            api,
+            router,
+            loopback_only: is_open.then(|| LoopbackOnly::new(domain)),
+            limits: self.options.limits,
+            access: access.clone(),
+            traffic: self.traffic.clone(),
+            access_log: self.access_log.clone(),
+        };
+        let rest = front(Api::Rest, rest, access.rest_is_open(), None);
+        let s3 = front(
+            Api::S3,
+            s3,
+            access.s3_is_open(),
+            self.options.s3_domain.as_deref(),
+        );
+        let stop = CancellationToken::new();
+        tokio::join!(
+            async {
+                shutdown.await;
+                stop.cancel();
+            },
+            self.rest.serve(rest, &stop),
+            async {
+                if let Some(listener) = self.s3 {
+                    listener.serve(s3, &stop).await;
+                }
+            },
+        );
+    }
+}
+
+/// Makes a running gateway read its files again, as on SIGHUP.
+#[derive(Clone)]
+pub struct Reloader {
+    access: Access,
+    tls: Option<Tls>,
+    access_log: Option<Arc<AccessLog>>,
+}
+
+impl Reloader {
+    /// Reads the token file and the TLS files, and reopens the access log. Each is tried, one that
+    /// fails stays as it was, and the first failure is returned.
+    pub fn reload(&self) -> Result<(), SetupError> {
+        let tokens = self.access.reload();
+        let tls = self.tls.as_ref().map_or(Ok(()), Tls::reload);
+        let log = self.access_log.as_deref().map_or(Ok(()), AccessLog::reopen);
+        tokens.and(tls).and(log)
+    }
+}

@@ -1,0 +1,98 @@
+//! What happens to every request of either API, around its router.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Instant;
+
+use axum::Router;
+use axum::body::{Body, HttpBody};
+use axum::response::{IntoResponse, Response};
+use http::header::{CONNECTION, CONTENT_SECURITY_POLICY, X_CONTENT_TYPE_OPTIONS};
+use http::{HeaderValue, Request};
+use hyper::body::Incoming;
+use tower::ServiceExt;
+
+use super::patience::{Patience, TimedBody};
+use super::{Api, LoopbackOnly};
+use crate::observe::{AccessLog, Arrival, Performed, Traffic};
+use crate::rest::Refusal;
+use crate::{Access, Limits};
+
+pub(crate) struct Front {
+    pub(crate) api: Api,
+    pub(crate) router: Router,
+    /// Set if this API asks for no credentials.
+    pub(crate) loopback_only: Option<LoopbackOnly>,
+    pub(crate) limits: Limits,
+    pub(crate) access: Access,
+    pub(crate) traffic: Arc<Traffic>,
+    pub(crate) access_log: Option<Arc<AccessLog>>,
+}
+
+impl Front {
+    pub(super) async fn answer(&self, request: Request<Incoming>, client: SocketAddr) -> Response {
+        // Probes and scrapes are not load.
+        if self.api == Api::Rest && !request.uri().path().starts_with("/v1") {
+            return self.route(request).await;
+        }
+        let started = Instant::now();
+        let method = request.method().clone();
+        let logging = self.access_log.as_ref().map(|log| {
+            let grant = self
+                .access
+                .bearer(request.headers())
+                .filter(|_| self.api == Api::Rest);
+            (
+                log,
+                Box::new(Arrival::new(self.api, client, &request, grant)),
+            )
+        });
+        let response = self.route(request).await;
+        let operations = response
+            .extensions()
+            .get::<Performed>()
+            .map_or(1, |many| many.count);
+        self.traffic
+            .record(self.api, &method, response.status(), operations, started);
+        if let Some((log, arrival)) = logging
+            && log.record(&arrival, &response, started.elapsed()).is_err()
+        {
+            self.traffic.access_log_errors.inc();
+        }
+        response
+    }
+
+    async fn route(&self, request: Request<Incoming>) -> Response {
+        let unread = (!request.body().is_end_stream()).then(|| Arc::new(AtomicBool::new(true)));
+        let rule = self.loopback_only.as_ref();
+        let mut response = if rule.is_none_or(|rule| rule.admits(request.headers())) {
+            let request = request.map(|body| match unread.clone() {
+                Some(unread) => Body::new(TimedBody {
+                    body,
+                    patience: Patience::new(self.limits),
+                    unread,
+                }),
+                None => Body::empty(),
+            });
+            let Ok(response) = self.router.clone().oneshot(request).await;
+            response
+        } else {
+            Refusal::FOREIGN_SITE.into_response()
+        };
+        let headers = response.headers_mut();
+        // hyper may close after an unread body, unannounced, and so break the client's next request.
+        if unread.is_some_and(|unread| unread.load(Ordering::Relaxed)) {
+            headers.insert(CONNECTION, const { HeaderValue::from_static("close") });
+        }
+        // Users store HTML and scripts. A browser must not run them with this origin's rights.
+        headers.insert(
+            X_CONTENT_TYPE_OPTIONS,
+            const { HeaderValue::from_static("nosniff") },
+        );
+        headers
+            .entry(CONTENT_SECURITY_POLICY)
+            .or_insert(const { HeaderValue::from_static("sandbox") });
+        response
+    }
+}

@@ -1,0 +1,90 @@
+//! The status in Prometheus's text format.
+
+use prometheus_client::encoding::text;
+use prometheus_client::metrics::MetricType;
+use prometheus_client::metrics::counter::ConstCounter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
+use prometheus_client::metrics::info::Info;
+use prometheus_client::registry::Registry;
+
+use super::status::{Figure, HEALTH_STATES};
+use super::{Monitor, Status};
+
+impl Monitor {
+    pub(crate) fn metrics(&self) -> String {
+        let status = self.status();
+        let mut registry = Registry::with_prefix("cloak");
+        self.traffic.register(&mut registry);
+        register_health(&status, &mut registry);
+        register_shape(&status, &mut registry);
+        for Figure {
+            name,
+            help,
+            kind,
+            value,
+        } in status.engine.figures()
+        {
+            // The registry adds a full stop of its own.
+            let help = help.trim_end_matches('.');
+            match kind {
+                MetricType::Counter => registry.register(name, help, ConstCounter::new(value)),
+                _ => registry.register(name, help, ConstGauge::new(value)),
+            }
+        }
+        let mut metrics = String::new();
+        text::encode(&mut metrics, &registry).expect("writing to a string cannot fail");
+        metrics
+    }
+}
+
+fn register_health(status: &Status, registry: &mut Registry) {
+    let health = Family::<_, Gauge>::default();
+    for state in HEALTH_STATES {
+        health
+            .get_or_create(&[("state", state)])
+            .set((state == status.health).into());
+    }
+    registry.register("health", "1 for the state that the gateway is in", health);
+    registry.register(
+        "build",
+        "The version",
+        Info::new([("version", status.version.clone())]),
+    );
+}
+
+fn register_shape(status: &Status, registry: &mut Registry) {
+    let bytes = |blocks: u64| blocks as f64 * f64::from(status.block_size);
+    let free_blocks = status
+        .capacity_blocks
+        .saturating_sub(status.engine.used_blocks);
+    let mut gauge = |name, help, value: f64| registry.register(name, help, ConstGauge::new(value));
+    gauge(
+        "interval_seconds",
+        "The time from one tick to the next",
+        status.interval_ms / 1e3,
+    );
+    gauge(
+        "batch_slots",
+        "Slots read and written in each tick",
+        status.batch.into(),
+    );
+    gauge(
+        "capacity_bytes",
+        "Bytes that users can fill",
+        bytes(status.capacity_blocks),
+    );
+    gauge(
+        "free_bytes",
+        "Bytes of the blocks not in use",
+        bytes(free_blocks),
+    );
+    gauge(
+        "catalog_capacity_bytes",
+        "Bytes that the catalog can hold",
+        status.catalog_capacity as f64,
+    );
+    if let Some(cost) = status.monthly_cost_usd {
+        gauge("monthly_cost_usd", "The store's estimated bill", cost);
+    }
+}

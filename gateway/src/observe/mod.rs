@@ -1,0 +1,24 @@
+//! What operators see: metrics, the status and the access log.
+//!
+//! All of it shows the load that Cloak hides from the store.
+
+mod access_log;
+mod metrics;
+mod page;
+mod status;
+#[cfg(test)]
+mod tests;
+mod traffic;
+
+use std::time::SystemTime;
+
+pub(crate) use access_log::{AccessLog, Arrival, LoggedOperation, Performed};
+pub(crate) use page::status_page;
+pub(crate) use status::Monitor;
+pub use status::{ClientStatus, EngineStatus, Status};
+pub(crate) use traffic::Traffic;
+
+/// RFC 3339, in UTC, to the millisecond.
+pub(crate) fn timestamp(time: SystemTime) -> String {
+    humantime::format_rfc3339_millis(time).to_string()
+}

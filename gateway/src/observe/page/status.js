@@ -1,0 +1,136 @@
+const POLL_MS = 1000;
+const TIMEOUT_MS = 5000;
+const CHART_SECONDS = 60;
+// A rate is taken over at least this many ticks, or whole ticks would make a steady one jagged.
+const SMOOTHING_TICKS = 20;
+
+const element = (id) => document.getElementById(id);
+const main = document.querySelector("main");
+let token = "";
+let samples = [];
+
+const count = (value) => value.toLocaleString("en", { maximumFractionDigits: value < 10 ? 1 : 0 });
+const share = (part, whole) => (whole > 0 ? `${count((100 * part) / whole)}%` : "–");
+const milliseconds = (value) => (value === null ? "–" : `${count(value)} ms`);
+
+function bytes(value) {
+  const power = Math.min(4, Math.floor(Math.log2(Math.max(value, 1)) / 10));
+  return `${count(value / 1024 ** power)} ${["B", "KiB", "MiB", "GiB", "TiB"][power]}`;
+}
+
+function duration(seconds) {
+  const units = [["d", 86400], ["h", 3600], ["min", 60]];
+  const [name, length] = units.find(([, length]) => seconds >= 2 * length) ?? ["s", 1];
+  return `${Math.floor(seconds / length)} ${name}`;
+}
+
+/** The latest sample that is at least `seconds` older than `sample`, or else the oldest. */
+function before(sample, seconds) {
+  return samples.findLast((other) => other.uptime_s <= sample.uptime_s - seconds) ?? samples[0];
+}
+
+/** A counter's rate at each sample of the last minute, as [age in seconds, rate]. */
+function rates(counter, smoothingSeconds) {
+  const now = samples.at(-1).uptime_s;
+  const recent = samples.slice(1).filter((sample) => now - sample.uptime_s <= CHART_SECONDS);
+  return recent.map((sample) => {
+    const earlier = before(sample, smoothingSeconds);
+    const rate = (counter(sample) - counter(earlier)) / (sample.uptime_s - earlier.uptime_s);
+    return [now - sample.uptime_s, rate];
+  });
+}
+
+function drawChart(name, series) {
+  element(`${name}-rate`).textContent = series.length ? count(series.at(-1)[1]) : "–";
+  const peak = 1.15 * Math.max(5, ...series.map(([, rate]) => rate));
+  const decade = 10 ** Math.floor(Math.log10(peak));
+  const top = Math.ceil(peak / decade) * decade;
+  const points = series.map(([age, rate]) => [100 - (100 * age) / CHART_SECONDS, 100 - (100 * rate) / top]);
+  const floor = points.length ? [[100, 100], [points[0][0], 100]] : [];
+  const chart = element(`${name}-chart`);
+  chart.querySelector(".top").textContent = count(top);
+  chart.querySelector("polyline").setAttribute("points", points.join(" "));
+  chart.querySelector("polygon").setAttribute("points", [...points, ...floor].join(" "));
+}
+
+function figures(status) {
+  const { engine, clients } = status;
+  const earlier = before(status, 10).engine;
+  const lately = (counter) => engine[counter] - earlier[counter];
+  const hits = lately("cache_hits") + lately("resident_hits");
+  const blocks = (number) => bytes(number * status.block_size);
+  return {
+    summary: `${count(status.batch)} slots every ${count(status.interval_ms)} ms · `
+      + `up ${duration(status.uptime_s)} · version ${status.version}`,
+    values: `${blocks(engine.used_blocks)} of ${blocks(status.capacity_blocks)}`,
+    catalog: `${bytes(engine.catalog_bytes)} of ${bytes(status.catalog_capacity)}`,
+    objects: count(engine.objects),
+    p50: milliseconds(clients.p50_ms),
+    p99: milliseconds(clients.p99_ms),
+    connections: count(clients.connections),
+    "server-errors": count(clients.server_errors),
+    "batch-use": share(lately("real_reads"), lately("slots_read")),
+    hits: share(hits, hits + lately("real_reads")),
+    "waiting-reads": count(engine.waiting_reads),
+    "waiting-blocks": count(engine.waiting_blocks),
+    overruns: count(engine.overruns),
+    "late-ticks": count(engine.late_ticks),
+    "storage-errors": count(engine.storage_errors),
+    cost: status.monthly_cost_usd === null ? "–" : `about $${count(status.monthly_cost_usd)}`,
+  };
+}
+
+function showHealth(state, cause) {
+  element("health").textContent = element("health").dataset.state = state;
+  element("cause").textContent = cause ?? "";
+  element("cause").hidden = !cause;
+  main.classList.toggle("stale", state === "unreachable");
+}
+
+function show(status) {
+  const smoothingSeconds = (SMOOTHING_TICKS * status.interval_ms) / 1000;
+  // Samples from a later uptime are from before a restart.
+  samples = samples.filter(({ uptime_s }) => {
+    const age = status.uptime_s - uptime_s;
+    return age > 0 && age < CHART_SECONDS + smoothingSeconds + 2;
+  });
+  samples.push(status);
+  showHealth(status.health, status.cause);
+  drawChart("client", rates((sample) => sample.clients.operations, 0.5));
+  drawChart("bucket", rates((sample) => sample.engine.slots_read, smoothingSeconds));
+  for (const [id, text] of Object.entries(figures(status))) element(id).textContent = text;
+  element("values-bar").value = status.engine.used_blocks / status.capacity_blocks;
+  element("catalog-bar").value = status.engine.catalog_bytes / status.catalog_capacity;
+  main.hidden = false;
+}
+
+function askForToken() {
+  showHealth("locked");
+  main.hidden = true;
+  element("login").hidden = false;
+  element("refused").textContent = token ? "That token is unknown, or is confined to buckets." : "";
+  element("token").focus();
+}
+
+async function poll() {
+  try {
+    const headers = token ? { Authorization: `Bearer ${token}` } : {};
+    const reply = await fetch("status.json", { headers, signal: AbortSignal.timeout(TIMEOUT_MS) });
+    if (reply.status === 401 || reply.status === 403) return askForToken();
+    if (!reply.ok) throw new Error(`status ${reply.status}`);
+    show(await reply.json());
+  } catch (error) {
+    showHealth("unreachable", `The gateway does not answer (${error.message}). Trying again.`);
+  }
+  setTimeout(poll, POLL_MS);
+}
+
+for (const chart of document.querySelectorAll("figure")) chart.append(element("chart").content.cloneNode(true));
+element("login").addEventListener("submit", (event) => {
+  event.preventDefault();
+  token = element("token").value.trim();
+  event.target.reset();
+  event.target.hidden = true;
+  poll();
+});
+poll();

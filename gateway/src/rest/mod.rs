@@ -1,0 +1,123 @@
+//! The REST API. `docs/rest.md` describes it.
+
+mod backend;
+mod body;
+mod buckets;
+mod conditions;
+mod many;
+mod metadata;
+mod monitoring;
+mod objects;
+mod openapi;
+mod problem;
+mod range;
+mod target;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::routing::{any, get};
+use cloak_engine::Engine;
+use http::request::Parts;
+
+pub use backend::{Backend, OpenObject};
+pub use buckets::{BucketList, ListedBucket, ListedObject, ObjectList};
+pub use many::wire;
+pub use problem::Problem;
+pub(crate) use problem::Refusal;
+
+use crate::access::{Action, Grant};
+use crate::observe::{Monitor, status_page};
+use crate::{Access, Options};
+use many::Buffers;
+use target::Target;
+
+/// What the handlers share.
+pub(crate) struct Rest<B> {
+    backend: B,
+    access: Access,
+    buffers: Arc<Buffers>,
+    logs_keys: bool,
+}
+
+impl<B> Rest<B> {
+    pub(crate) fn new(backend: B, options: &Options) -> Self {
+        Self {
+            backend,
+            access: options.access.clone(),
+            buffers: Buffers::new(options.limits.buffer_bytes),
+            logs_keys: options.access_log.is_some(),
+        }
+    }
+
+    fn authenticate(&self, request: &Parts) -> Result<Grant, Refusal> {
+        self.access
+            .bearer(&request.headers)
+            .ok_or(Refusal::UNAUTHORIZED)
+    }
+
+    /// What the request names, if its token allows the action there.
+    fn authorize<'a>(
+        &self,
+        request: &'a Parts,
+        action: Action,
+    ) -> Result<(Target<'a>, Grant), Refusal> {
+        let grant = self.authenticate(request)?;
+        let target = Target::parse(&request.uri)?;
+        if grant.allows(action, &target.bucket) {
+            Ok((target, grant))
+        } else {
+            Err(Refusal::FORBIDDEN)
+        }
+    }
+}
+
+/// The whole API.
+pub(crate) fn router(rest: Rest<Engine>, monitor: Monitor) -> Router {
+    let monitoring = Router::new()
+        .route("/metrics", get(monitoring::metrics))
+        .route("/status.json", get(monitoring::status))
+        .with_state((rest.access.clone(), Arc::new(monitor)));
+    let bucket = get(buckets::list)
+        .put(buckets::create)
+        .delete(buckets::delete);
+    let routes = object_routes()
+        .route("/v1/{bucket}", bucket)
+        .route("/v1", get(buckets::list_all))
+        .route("/v1/", get(buckets::list_all))
+        .route("/", get(status_page))
+        .route("/status", get(status_page))
+        .route("/openapi.json", get(openapi::document))
+        .merge(monitoring);
+    finish(routes, rest)
+}
+
+/// The part of the API that needs no more than a [`Backend`].
+pub(crate) fn object_router<B: Backend>(rest: Rest<B>) -> Router {
+    finish(
+        object_routes().route("/v1/{bucket}", objects::methods()),
+        rest,
+    )
+}
+
+fn object_routes<B: Backend>() -> Router<Arc<Rest<B>>> {
+    Router::new()
+        .route("/v1/{bucket}/{*key}", objects::methods())
+        // Most often an empty shell variable. It must not be taken for the bucket itself.
+        .route(
+            "/v1/{bucket}/",
+            any(async || Refusal::from(cloak_engine::Error::InvalidKey)),
+        )
+        .route("/v1/{bucket}", axum::routing::post(many::post))
+        .route("/healthz", get(monitoring::alive))
+        .route("/readyz", get(monitoring::ready))
+}
+
+fn finish<B: Backend>(routes: Router<Arc<Rest<B>>>, rest: Rest<B>) -> Router {
+    routes
+        .fallback(async || Refusal::NO_SUCH_ROUTE)
+        .method_not_allowed_fallback(async || Refusal::METHOD_NOT_ALLOWED)
+        .with_state(Arc::new(rest))
+}

@@ -1,0 +1,192 @@
+//! One object in one request.
+
+use std::sync::Arc;
+
+use axum::body::HttpBody;
+use axum::extract::{Request, State};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{self, MethodRouter};
+use cloak_engine::ObjectInfo;
+use http::header::{
+    ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, ETAG, LAST_MODIFIED, RANGE, TRANSFER_ENCODING,
+};
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
+
+use super::conditions::{self, quoted};
+use super::openapi::{AnyBytes, BucketPath, KeyPath, Preconditions, ReadHeaders};
+use super::range::{self, Selection};
+use super::{Backend, OpenObject, Refusal, Rest, body, metadata};
+use crate::access::Action;
+
+/// A value up to this size is gathered and stored in one step; a larger one is streamed.
+const SMALL_VALUE_BYTES: u64 = 64 << 10;
+
+pub(super) fn methods<B: Backend>() -> MethodRouter<Arc<Rest<B>>> {
+    routing::get(get).put(put).delete(delete)
+}
+
+/// Read an object, or a range of it.
+#[utoipa::path(
+    get,
+    path = "/v1/{bucket}/{key}",
+    operation_id = "get_object",
+    params(BucketPath, KeyPath, Preconditions, ReadHeaders),
+    responses(
+        (status = 200, description = "The value", body = AnyBytes, content_type = "*/*", headers(("ETag" = String))),
+        (status = 206, description = "The range", body = AnyBytes, content_type = "*/*", headers(("Content-Range" = String))),
+        (status = 304, description = "The client's copy is current"),
+        (status = 412, description = "A condition does not hold"),
+        (status = 416, description = "The range lies outside the object"),
+    )
+)]
+pub(super) async fn get<B: Backend>(
+    State(rest): State<Arc<Rest<B>>>,
+    request: Request,
+) -> Result<Response, Refusal> {
+    let (request, _) = request.into_parts();
+    let (target, _) = rest.authorize(&request, Action::Read)?;
+    let object = rest.backend.open(&target.bucket, &target.key()?).await?;
+    let info = object.info();
+    let mut response = Response::default();
+    *response.headers_mut() = describe(info);
+    let is_wanted = conditions::judge_read(&request.headers, info)?;
+    let range = match selection(&request, info) {
+        _ if !is_wanted => {
+            *response.status_mut() = StatusCode::NOT_MODIFIED;
+            0..info.size
+        }
+        Selection::Whole => 0..info.size,
+        Selection::Part(range) => {
+            let position = format!("bytes {}-{}/{}", range.start, range.end - 1, info.size);
+            response
+                .headers_mut()
+                .insert(CONTENT_RANGE, header_value(position));
+            *response.status_mut() = StatusCode::PARTIAL_CONTENT;
+            range
+        }
+        Selection::Unsatisfiable => {
+            let extent = [(CONTENT_RANGE, format!("bytes */{}", info.size))];
+            return Ok((extent, Refusal::BAD_RANGE).into_response());
+        }
+    };
+    let length = range.end - range.start;
+    response.headers_mut().insert(CONTENT_LENGTH, length.into());
+    if is_wanted && request.method == Method::GET {
+        *response.body_mut() = body::reply(object.read(range), length).await?;
+    }
+    Ok(response)
+}
+
+/// Store an object. An upload that fails or is cut short changes nothing.
+#[utoipa::path(
+    put,
+    path = "/v1/{bucket}/{key}",
+    operation_id = "put_object",
+    params(BucketPath, KeyPath, Preconditions),
+    request_body(content = AnyBytes, content_type = "application/octet-stream", description = "The value, of any media type"),
+    responses(
+        (status = 200, description = "Stored", headers(("ETag" = String))),
+        (status = 408, description = "The body came too slowly"),
+        (status = 412, description = "A condition does not hold"),
+        (status = 413, description = "The value is larger than the store"),
+        (status = 507, description = "The store is full"),
+    )
+)]
+pub(super) async fn put<B: Backend>(
+    State(rest): State<Arc<Rest<B>>>,
+    request: Request,
+) -> Result<Response, Refusal> {
+    let (request, value) = request.into_parts();
+    let (target, _) = rest.authorize(&request, Action::Write)?;
+    let (backend, bucket, key) = (&rest.backend, &*target.bucket, &*target.key()?);
+    check_is_whole_value(&request.headers)?;
+    let metadata = metadata::from_headers(&request.headers)?;
+    let condition = conditions::for_write(&request.headers, backend, bucket, key).await?;
+    let (length, chunks) = (value.size_hint().exact(), body::chunks(value));
+    let stored = match length {
+        Some(length @ ..=SMALL_VALUE_BYTES) => {
+            let value = body::gather(chunks, length as usize).await?;
+            backend.put(bucket, key, value, metadata, condition).await
+        }
+        _ => {
+            backend
+                .put_stream(bucket, key, length, chunks, metadata, condition)
+                .await
+        }
+    };
+    let etag = stored.map_err(conditions::write_error)?;
+    Ok([(ETAG, header_value(quoted(etag)))].into_response())
+}
+
+/// Delete an object.
+#[utoipa::path(
+    delete,
+    path = "/v1/{bucket}/{key}",
+    operation_id = "delete_object",
+    params(BucketPath, KeyPath, Preconditions),
+    responses(
+        (status = 204, description = "The key is gone, or was never there"),
+        (status = 412, description = "A condition does not hold"),
+    )
+)]
+pub(super) async fn delete<B: Backend>(
+    State(rest): State<Arc<Rest<B>>>,
+    request: Request,
+) -> Result<Response, Refusal> {
+    let (request, _) = request.into_parts();
+    let (target, _) = rest.authorize(&request, Action::Write)?;
+    let (backend, bucket, key) = (&rest.backend, &*target.bucket, &*target.key()?);
+    let condition = conditions::for_write(&request.headers, backend, bucket, key).await?;
+    backend
+        .delete(bucket, key, condition)
+        .await
+        .map_err(conditions::write_error)?;
+    Ok(StatusCode::NO_CONTENT.into_response())
+}
+
+fn describe(info: &ObjectInfo) -> HeaderMap {
+    let mut headers = HeaderMap::with_capacity(8);
+    headers.insert(ETAG, header_value(quoted(info.etag)));
+    headers.insert(
+        LAST_MODIFIED,
+        header_value(httpdate::fmt_http_date(info.modified)),
+    );
+    headers.insert(ACCEPT_RANGES, const { HeaderValue::from_static("bytes") });
+    metadata::add_headers(&info.metadata, &mut headers);
+    headers
+}
+
+fn selection(request: &Parts, info: &ObjectInfo) -> Selection {
+    match request.headers.get(RANGE).map(HeaderValue::to_str) {
+        Some(Ok(header))
+            if request.method == Method::GET
+                && conditions::allows_range(&request.headers, info) =>
+        {
+            range::select(header, info.size)
+        }
+        _ => Selection::Whole,
+    }
+}
+
+/// Refuses a body that is only a piece of the value, or the value in some wrapping.
+fn check_is_whole_value(headers: &HeaderMap) -> Result<(), Refusal> {
+    if headers.contains_key(CONTENT_RANGE) {
+        return Err(Refusal::bad_request(
+            "a PUT replaces the whole object, so it takes no Content-Range",
+        ));
+    }
+    let is_chunked = |coding: &HeaderValue| coding.as_bytes().eq_ignore_ascii_case(b"chunked");
+    if !headers.get_all(TRANSFER_ENCODING).iter().all(is_chunked) {
+        return Err(Refusal::bad_request(
+            "the only Transfer-Encoding understood is chunked",
+        ));
+    }
+    Ok(())
+}
+
+fn header_value(ascii: String) -> HeaderValue {
+    ascii
+        .try_into()
+        .expect("tags, dates and numbers are printable ASCII")
+}

@@ -1,0 +1,93 @@
+# Prometheus alert rules for Cloak. They expect the scrape job to be named "cloak", and one store
+# in that job: give each further store a job of its own, and a copy of the first two rules.
+groups:
+  - name: cloak
+    rules:
+      - alert: CloakNotServing
+        expr: absent(cloak_health{job="cloak", state="serving"} == 1)
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: No gateway is serving the store
+          description: Each one is down, starting, stalled or on standby. Run `cloak status` on them.
+
+      - alert: CloakGatewayDown
+        expr: up{job="cloak"} == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot be scraped"
+          description: The process is down, or it refuses Prometheus's token.
+
+      - alert: CloakStalled
+        expr: cloak_health{state="stalled"} == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} has stalled"
+          description: The store is unreachable or has returned damaged data. `cloak status` gives the cause.
+
+      - alert: CloakOverruns
+        expr: rate(cloak_overruns_total[5m]) / rate(cloak_ticks_total[5m]) > 0.01
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} overruns in {{ $value | humanizePercentage }} of its ticks"
+          description: The store may be able to see the load in the timing. Add CPU, or raise --guard.
+
+      - alert: CloakStoreSlow
+        expr: rate(cloak_late_ticks_total[5m]) / rate(cloak_ticks_total[5m]) > 0.2
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} waits for the store in {{ $value | humanizePercentage }} of its ticks"
+          description: Throughput is below the plan. Look for throttling at the store, or raise --interval.
+
+      - alert: CloakStorageErrors
+        expr: rate(cloak_storage_errors_total[5m]) > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "Calls from {{ $labels.instance }} to the store keep failing"
+          description: They are retried. The gateway's log has the store's replies.
+
+      - alert: CloakSpaceLow
+        expr: cloak_free_bytes / cloak_capacity_bytes < 0.1
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the store is free"
+          description: Writes get 507 once it is full. Delete objects, or `cloak migrate` to a larger shape.
+
+      - alert: CloakCatalogSpaceLow
+        expr: cloak_catalog_used_bytes / cloak_catalog_capacity_bytes > 0.9
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "The catalog is {{ $value | humanizePercentage }} full"
+          description: New keys get 507 once it is full. Delete objects, or `cloak migrate` to a larger shape.
+
+      - alert: CloakTurningClientsAway
+        expr: >-
+          sum by (job, instance) (rate(cloak_request_duration_seconds_count{code="503"}[5m]))
+          / sum by (job, instance) (rate(cloak_request_duration_seconds_count[5m])) > 0.05
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} answers 503 to {{ $value | humanizePercentage }} of requests"
+          description: If it is serving, the load exceeds its shape. `cloak plan` sizes a larger batch.
+
+      - alert: CloakConnectionLimit
+        expr: rate(cloak_refused_connections_total[5m]) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} is at its limit of connections"
+          description: Have clients reuse connections, or raise --max-connections.
+
+      - alert: CloakAccessLogFailing
+        expr: increase(cloak_access_log_errors_total[10m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot write its access log"
+          description: Requests are served and go unrecorded. The disk may be full.
