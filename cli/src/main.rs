@@ -6,6 +6,7 @@
 mod args;
 mod commands;
 mod exit;
+mod key_file;
 mod logging;
 mod printable;
 mod progress;

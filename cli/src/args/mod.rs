@@ -1,6 +1,8 @@
 //! Groups of flags that several commands share.
 
 mod shape;
+mod store;
 
-#[allow(unused_imports)]
 pub(crate) use shape::{PriceArgs, ShapeArgs};
+#[allow(unused_imports)]
+pub(crate) use store::{StoreArgs, WitnessArgs};

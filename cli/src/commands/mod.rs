@@ -3,6 +3,7 @@
 mod audit;
 mod completions;
 mod config;
+mod init;
 mod plan;
 mod storage_node;
 
@@ -27,6 +28,7 @@ macro_rules! commands {
 
 // In the order of `cloak --help`.
 commands! {
+    Init => init,
     Plan => plan,
     StorageNode => storage_node,
     Audit => audit,

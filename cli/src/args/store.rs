@@ -1,0 +1,77 @@
+//! The flags that name a store and the two local files that go with it.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::Result;
+use cloak_engine::{MasterKey, Witness};
+use cloak_storage::Store;
+
+use crate::exit::Exit;
+use crate::key_file;
+use crate::store_url::StoreUrl;
+
+#[derive(clap::Args)]
+pub(crate) struct StoreArgs {
+    /// The store: s3://BUCKET/PREFIX, tcp://HOST:PORT or mem:
+    #[arg(long, value_name = "URL")]
+    pub(crate) store: Option<StoreUrl>,
+
+    /// The file that holds the store's key
+    #[arg(long, value_name = "FILE")]
+    pub(crate) key_file: Option<PathBuf>,
+}
+
+impl StoreArgs {
+    /// A store that outlives this process, and its key file.
+    pub(crate) fn lasting(&self) -> Result<(&StoreUrl, &Path)> {
+        let problem = match (&self.store, &self.key_file) {
+            (None, _) => "no store is named; add --store s3://BUCKET/PREFIX or tcp://HOST:PORT",
+            (Some(StoreUrl::Memory), _) => {
+                "mem: lasts only as long as one `cloak serve` and takes no key file; name an \
+                 s3:// or tcp:// store"
+            }
+            (Some(_), None) => "no key file is named; add --key-file FILE",
+            (Some(url), Some(key_file)) => return Ok((url, key_file)),
+        };
+        Err(Exit::Usage.error(problem))
+    }
+
+    pub(crate) async fn open(&self) -> Result<(Arc<dyn Store>, MasterKey)> {
+        let (url, key_file) = self.lasting()?;
+        let key = key_file::read(key_file)?;
+        Ok((url.open().await?, key))
+    }
+}
+
+#[derive(clap::Args)]
+pub(crate) struct WitnessArgs {
+    /// The local file that catches a server which shows an old copy of the store
+    /// [default: under $XDG_STATE_HOME/cloak]
+    #[arg(long, value_name = "FILE")]
+    witness: Option<PathBuf>,
+
+    /// Keep no witness, and so trust the server not to roll the store back
+    #[arg(long, conflicts_with = "witness")]
+    no_witness: bool,
+}
+
+impl WitnessArgs {
+    pub(crate) fn witness(&self) -> Result<Witness> {
+        if self.no_witness {
+            return Ok(Witness::None);
+        }
+        if let Some(file) = &self.witness {
+            return Ok(Witness::File(file.clone()));
+        }
+        // The XDG specification says to ignore a relative path.
+        std::env::var_os("XDG_STATE_HOME")
+            .map(PathBuf::from)
+            .filter(|folder| folder.is_absolute())
+            .or_else(|| Some(std::env::home_dir()?.join(".local/state")))
+            .map(|state| Witness::Folder(state.join("cloak")))
+            .ok_or_else(|| {
+                Exit::Usage.error("there is no home folder for the witness; add --witness FILE")
+            })
+    }
+}
