@@ -22,6 +22,8 @@ pub(crate) use draft::block_size;
 
 /// The share of a shape's cold reads that a planned load may take; queues grow quickly past it.
 const LOAD_SHARE: f64 = 0.7;
+/// The share of the memory limit that a plan fills; the rest is for clients and for error.
+const MEMORY_SHARE: f64 = 0.9;
 /// The intervals tried for a latency, in milliseconds.
 const INTERVALS_MS: [u64; 30] = [
     10_000, 7500, 5000, 4000, 3000, 2500, 2000, 1500, 1250, 1000, 800, 600, 500, 400, 350, 300,
@@ -97,7 +99,7 @@ fn search(draft: &Draft<'_>) -> Result<Shape, PlanError> {
                 }
             };
             let carried = crate::budgets::cold_reads_per_tick(&shape.spec().budgets);
-            let memory = memory_bytes(&shape, &wishes.needs);
+            let memory = (memory_bytes(&shape, &wishes.needs) as f64 / MEMORY_SHARE) as u64;
             fitted |= memory <= draft.memory;
             if carried < wanted {
                 most_carried = Some(most_carried.map_or(carried, |most| most.max(carried)));

@@ -12,7 +12,7 @@ const MAX_BLOCKS: u64 = 1 << 31;
 const BLOCK_SIZES: (u64, u64) = (16, 16 << 20);
 /// The block sizes that are chosen unasked, and the counts of blocks that they aim between.
 const USUAL_BLOCK_SIZES: (u64, u64) = (1 << 10, 1 << 20);
-const USUAL_BLOCKS: (u64, u64) = (1 << 12, 1 << 21);
+const USUAL_BLOCKS: (u64, u64) = (1 << 12, 1 << 23);
 /// The paper's batch of 4,000 for a million values, over the least batch that covers them.
 const PAPER_HEADROOM: f64 = 4000.0 / 1500.0;
 /// Below this batch the log's PUTs are most of the bill, and recovery grows long.
