@@ -22,6 +22,7 @@ impl StoreUrl {
         match self {
             Self::Memory => StoreKind::Memory,
             Self::Node(_) => StoreKind::Node,
+            Self::S3(url) if S3Store::is_express_url(url) => StoreKind::Express,
             Self::S3(_) => StoreKind::S3,
         }
     }
@@ -99,6 +100,13 @@ impl fmt::Display for StoreUrl {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_directory_bucket_is_planned_and_priced_as_express() {
+        let kind = |url: &str| url.parse::<StoreUrl>().unwrap().kind();
+        assert_eq!(kind("s3://b--use1-az4--x-s3/p"), StoreKind::Express);
+        assert_eq!(kind("s3://b/p--x-s3"), StoreKind::S3);
+    }
 
     #[test]
     fn the_scheme_picks_the_back_end() {

@@ -119,6 +119,11 @@ impl S3Store {
         self.location.is_express()
     }
 
+    /// Whether `url` names such a bucket, which is known without connecting.
+    pub fn is_express_url(url: &str) -> bool {
+        Location::parse(url).is_ok_and(|location| location.is_express())
+    }
+
     /// A line for each setting of the bucket that would keep or expire Cloak's objects.
     /// Settings that the credentials may not read give none.
     pub async fn warnings(&self) -> Vec<String> {
