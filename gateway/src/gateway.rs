@@ -114,7 +114,7 @@ impl Gateway {
         let options = &self.options;
         let monitor = Monitor::new(engine.clone(), self.traffic.clone(), self.monthly_cost_usd);
         let rest = rest::router(Rest::new(engine.clone(), options), monitor);
-        let s3 = Router::new(); // S3 ROUTER: crate::s3::router(engine, options.access.clone(), options.s3_domain.clone())
+        let s3 = crate::s3::router(engine, options.access.clone(), options.s3_domain.clone());
         self.run(rest, s3, shutdown).await;
     }
 

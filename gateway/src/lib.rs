@@ -11,6 +11,7 @@ mod limits;
 mod listener;
 mod observe;
 mod rest;
+mod s3;
 mod secret_file;
 #[cfg(test)]
 mod testing;

@@ -110,7 +110,6 @@ impl Access {
     }
 
     /// The secret key and the rights of an S3 access key id.
-    #[cfg_attr(not(test), expect(dead_code))] // S3 ROUTER: remove this line
     pub(crate) fn s3_key(&self, id: &str) -> Option<(String, Grant)> {
         let tokens = self.file.as_ref().map(|file| file.tokens.read());
         let from_file = tokens

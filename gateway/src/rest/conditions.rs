@@ -9,12 +9,12 @@ use http::{HeaderMap, HeaderName};
 use super::{Backend, OpenObject};
 
 /// The tag as headers and bodies carry it.
-pub(super) fn quoted(etag: ETag) -> String {
+pub(crate) fn quoted(etag: ETag) -> String {
     format!("\"{etag}\"")
 }
 
 /// Builds a condition from the values of `If-Match` and `If-None-Match`.
-pub(super) fn parse(if_match: Option<&str>, if_none_match: Option<&str>) -> Condition {
+pub(crate) fn parse(if_match: Option<&str>, if_none_match: Option<&str>) -> Condition {
     Condition {
         if_match: if_match.map(|list| parse_tags(list, "")),
         if_none_match: if_none_match.map(|list| parse_tags(list, "W/")),
@@ -22,7 +22,7 @@ pub(super) fn parse(if_match: Option<&str>, if_none_match: Option<&str>) -> Cond
 }
 
 /// Whether a read should send the object (true), or answer 304 (false).
-pub(super) fn judge_read(headers: &HeaderMap, info: &ObjectInfo) -> Result<bool, Error> {
+pub(crate) fn judge_read(headers: &HeaderMap, info: &ObjectInfo) -> Result<bool, Error> {
     let Condition {
         if_match,
         if_none_match,
@@ -42,7 +42,7 @@ pub(super) fn judge_read(headers: &HeaderMap, info: &ObjectInfo) -> Result<bool,
 
 /// Whether `If-Range` lets the range stand. A date never does: an object can change twice in a
 /// second, and the client would join pieces of two versions.
-pub(super) fn allows_range(headers: &HeaderMap, info: &ObjectInfo) -> bool {
+pub(crate) fn allows_range(headers: &HeaderMap, info: &ObjectInfo) -> bool {
     headers
         .get(IF_RANGE)
         .is_none_or(|validator| *validator == quoted(info.etag))
@@ -81,7 +81,7 @@ pub(super) fn write_error(error: Error) -> Error {
     }
 }
 
-fn tag_condition(headers: &HeaderMap) -> Condition {
+pub(crate) fn tag_condition(headers: &HeaderMap) -> Condition {
     let joined = |name| {
         let lines = headers
             .get_all(name)

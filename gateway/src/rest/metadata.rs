@@ -8,7 +8,7 @@ use super::Refusal;
 
 pub(super) const DEFAULT_CONTENT_TYPE: &str = "application/octet-stream";
 
-pub(super) fn from_headers(headers: &HeaderMap) -> Result<Metadata, Refusal> {
+pub(crate) fn from_headers(headers: &HeaderMap) -> Result<Metadata, Refusal> {
     let mut metadata = Metadata::new();
     for (name, value) in headers.iter().filter(|(name, _)| is_kept(name.as_str())) {
         keep(&mut metadata, name.as_str(), value.as_bytes())?;
@@ -28,7 +28,7 @@ pub(super) fn keep(metadata: &mut Metadata, name: &str, value: &[u8]) -> Result<
     Ok(())
 }
 
-pub(super) fn add_headers(metadata: &Metadata, headers: &mut HeaderMap) {
+pub(crate) fn add_headers(metadata: &Metadata, headers: &mut HeaderMap) {
     for (name, value) in metadata.iter().filter(|(name, _)| is_kept(name)) {
         // A program that embeds the engine can store text that no header can carry.
         if let (Ok(name), Ok(value)) = (

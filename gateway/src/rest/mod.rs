@@ -3,14 +3,14 @@
 mod backend;
 mod body;
 mod buckets;
-mod conditions;
+pub(crate) mod conditions;
 mod many;
-mod metadata;
+pub(crate) mod metadata;
 mod monitoring;
 mod objects;
 mod openapi;
 mod problem;
-mod range;
+pub(crate) mod range;
 mod target;
 #[cfg(test)]
 mod tests;

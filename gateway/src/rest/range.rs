@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Selection {
+pub(crate) enum Selection {
     Whole,
     Part(Range<u64>),
     Unsatisfiable,
@@ -11,7 +11,7 @@ pub(super) enum Selection {
 
 /// What the header selects from `size` bytes. One that is malformed, or has several ranges, is
 /// ignored, as the RFC allows.
-pub(super) fn select(header: &str, size: u64) -> Selection {
+pub(crate) fn select(header: &str, size: u64) -> Selection {
     let bounds = header
         .split_once('=')
         .filter(|(unit, _)| unit.eq_ignore_ascii_case("bytes"));

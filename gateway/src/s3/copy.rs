@@ -1,0 +1,174 @@
+//! CopyObject and UploadPartCopy. A copy is a read and a write, so the store sees nothing else.
+
+use std::ops::Range;
+
+use cloak_engine::{Condition, Metadata, Object, ObjectInfo, Upload};
+use futures::StreamExt;
+use http::HeaderName;
+use percent_encoding::percent_decode_str;
+use s3s::dto::{self, *};
+use s3s::{S3Response, S3Result, s3_error};
+
+use super::call::{self, Call};
+use super::checksum::{self, Algorithm, Checksum, Hasher, with_checksum};
+use super::error::OrS3;
+use super::headers;
+use super::payload::check_size;
+use crate::access::Action;
+use crate::rest::conditions;
+
+struct Source {
+    bucket: String,
+    key: String,
+    object: Object,
+}
+
+impl Call {
+    pub(super) async fn copy(
+        &self,
+        input: CopyObjectInput,
+    ) -> S3Result<S3Response<CopyObjectOutput>> {
+        let Source {
+            bucket,
+            key,
+            object,
+        } = self.source()?;
+        let chosen = Algorithm::chosen_in(&self.headers)?;
+        let changes = chosen.is_some() || self.headers.contains_key("x-amz-storage-class");
+        let mut metadata = object.info().metadata.clone();
+        let algorithm = chosen.or(Checksum::kept_in(&metadata).map(|kept| kept.algorithm));
+        match headers::text(&self.headers, "x-amz-metadata-directive") {
+            Some("REPLACE") => metadata = headers::metadata(&self.headers)?,
+            None | Some("COPY") if !changes && bucket == input.bucket && key == input.key => {
+                return Err(s3_error!(
+                    InvalidRequest,
+                    "a copy onto itself must change something"
+                ));
+            }
+            None | Some("COPY") => metadata.retain(|(name, _)| !name.starts_with(checksum::PREFIX)),
+            Some(_) => return Err(s3_error!(InvalidArgument, "a directive is COPY or REPLACE")),
+        }
+        let size = object.info().size;
+        check_size(size)?;
+        let mut upload = self
+            .engine
+            .upload(&input.bucket, &input.key, Some(size))
+            .or_s3()?;
+        metadata.extend(pour(object, 0..size, &mut upload, algorithm).await?);
+        let info = upload
+            .commit(metadata, conditions::tag_condition(&self.headers))
+            .await
+            .or_s3()?;
+        let result = CopyObjectResult {
+            e_tag: headers::etag(info.etag),
+            last_modified: headers::timestamp(info.modified),
+            checksum_type: checksum::kind_in(&info.metadata),
+            ..Default::default()
+        };
+        let copy_object_result = Some(with_checksum!(&info.metadata, result));
+        Ok(S3Response::new(CopyObjectOutput {
+            copy_object_result,
+            ..Default::default()
+        }))
+    }
+
+    pub(super) async fn copy_part(
+        &self,
+        input: UploadPartCopyInput,
+    ) -> S3Result<S3Response<UploadPartCopyOutput>> {
+        let object = self.source()?.object;
+        let range = self.source_range(object.info())?;
+        let size = range.end - range.start;
+        check_size(size)?;
+        let (mut upload, algorithm) = self.begin_part(
+            &input.bucket,
+            &input.key,
+            &input.upload_id,
+            input.part_number,
+            Some(size),
+        )?;
+        let metadata = pour(object, range, &mut upload, algorithm).await?;
+        let info = upload
+            .commit(metadata, Condition::default())
+            .await
+            .or_s3()?;
+        let result = CopyPartResult {
+            e_tag: headers::etag(info.etag),
+            last_modified: headers::timestamp(info.modified),
+            ..Default::default()
+        };
+        let copy_part_result = Some(with_checksum!(&info.metadata, result));
+        Ok(S3Response::new(UploadPartCopyOutput {
+            copy_part_result,
+            ..Default::default()
+        }))
+    }
+
+    /// Opens the object to copy, if the caller may read it and it meets the conditions.
+    fn source(&self) -> S3Result<Source> {
+        let header = headers::text(&self.headers, "x-amz-copy-source").unwrap_or_default();
+        let (path, version) = header.split_once("?versionId=").unwrap_or((header, "null"));
+        headers::check_version(Some(version))?;
+        let path = percent_decode_str(path).decode_utf8().unwrap_or_default();
+        let (bucket, key) = (path.strip_prefix('/').unwrap_or(&path).split_once('/'))
+            .ok_or_else(|| s3_error!(InvalidArgument, "x-amz-copy-source is not BUCKET/KEY"))?;
+        call::require(&self.grant, Action::Read, bucket)?;
+        let object = self.engine.open(bucket, key).or_s3()?;
+        let about_source = self.headers.iter().filter_map(|(name, value)| {
+            Some((
+                name.as_str()
+                    .strip_prefix("x-amz-copy-source-")?
+                    .parse::<HeaderName>()
+                    .ok()?,
+                value.clone(),
+            ))
+        });
+        if !conditions::judge_read(&about_source.collect(), object.info()).or_s3()? {
+            return Err(s3_error!(PreconditionFailed, "the source has not changed"));
+        }
+        Ok(Source {
+            bucket: bucket.to_owned(),
+            key: key.to_owned(),
+            object,
+        })
+    }
+
+    fn source_range(&self, source: &ObjectInfo) -> S3Result<Range<u64>> {
+        match headers::text(&self.headers, "x-amz-copy-source-range").map(dto::Range::parse) {
+            None => Ok(0..source.size),
+            Some(Ok(dto::Range::Int {
+                first,
+                last: Some(last),
+            })) if last < source.size => Ok(first..last + 1),
+            Some(Ok(dto::Range::Int { last: Some(_), .. })) => Err(s3_error!(
+                InvalidRange,
+                "the range runs past the end of the source"
+            )),
+            Some(_) => Err(s3_error!(
+                InvalidArgument,
+                "a source range is bytes=FIRST-LAST"
+            )),
+        }
+    }
+}
+
+/// Streams `range` of `object` into `upload`, and returns the entry for its checksum.
+async fn pour(
+    object: Object,
+    range: Range<u64>,
+    upload: &mut Upload,
+    algorithm: Option<Algorithm>,
+) -> S3Result<Metadata> {
+    let mut hasher = algorithm.map(Hasher::new);
+    let mut reader = object.read(range);
+    while let Some(data) = reader.next().await.transpose().or_s3()? {
+        if let Some(hasher) = &mut hasher {
+            hasher.update(&data);
+        }
+        upload.write(&data).await.or_s3()?;
+    }
+    Ok(hasher
+        .into_iter()
+        .map(|hasher| hasher.finish().entry())
+        .collect())
+}

@@ -1,0 +1,239 @@
+//! GetObject, HeadObject and the other questions about one object.
+
+use std::ops::Range;
+
+use cloak_engine::{Object, ObjectInfo};
+use futures::{StreamExt, stream};
+use http::HeaderMap;
+use s3s::dto::{self, *};
+use s3s::{S3Response, S3Result, s3_error};
+
+use super::call::Call;
+use super::checksum::{self, Checksum, with_checksum};
+use super::error::OrS3;
+use super::headers::{self, insert};
+use super::multipart::PartPage;
+use crate::rest::range::{self, Selection};
+use crate::rest::{conditions, metadata};
+
+impl Call {
+    pub(super) async fn get(&self, input: GetObjectInput) -> S3Result<S3Response<GetObjectOutput>> {
+        headers::check_version(input.version_id.as_deref())?;
+        let object = self.engine.open(&input.bucket, &input.key).or_s3()?;
+        let (range, headers) = self.describe(&object, input.part_number)?;
+        let mut reader = object.read(range);
+        // A store that has stalled shows here, while the reply can still be a 503.
+        let first = reader.next().await.transpose().or_s3()?;
+        let body = first.map(|first| StreamingBlob::wrap(stream::iter([Ok(first)]).chain(reader)));
+        Ok(S3Response::with_headers(
+            GetObjectOutput {
+                body,
+                ..Default::default()
+            },
+            headers,
+        ))
+    }
+
+    pub(super) async fn head(
+        &self,
+        input: HeadObjectInput,
+    ) -> S3Result<S3Response<HeadObjectOutput>> {
+        headers::check_version(input.version_id.as_deref())?;
+        let object = self.engine.open(&input.bucket, &input.key).or_s3()?;
+        let (_, headers) = self.describe(&object, input.part_number)?;
+        Ok(S3Response::with_headers(Default::default(), headers))
+    }
+
+    /// The bytes that a read is for, and the headers of its reply.
+    fn describe(&self, object: &Object, part: Option<i32>) -> S3Result<(Range<u64>, HeaderMap)> {
+        let info = object.info();
+        let mut reply = self.validators(info)?;
+        insert(&mut reply, "accept-ranges", "bytes")?;
+        metadata::add_headers(&info.metadata, &mut reply);
+        for (name, value) in self.query.pairs() {
+            if let Some(name) = name.strip_prefix("response-") {
+                insert(&mut reply, name, value)?;
+            }
+        }
+
+        let (range, checked) = match (part, self.range(info)?) {
+            (None, None) => (None, Some(info)),
+            // A client would hold the bytes of the range against the whole object's checksum.
+            (None, Some(range)) => (Some(range), None),
+            (Some(number), None) => {
+                let (range, part) = part_range(object, number)?;
+                if !object.parts().is_empty() {
+                    insert(
+                        &mut reply,
+                        "x-amz-mp-parts-count",
+                        &object.parts().len().to_string(),
+                    )?;
+                }
+                (Some(range), Some(part))
+            }
+            (Some(_), Some(_)) => {
+                return Err(s3_error!(
+                    InvalidRequest,
+                    "give a Range or a partNumber, not both"
+                ));
+            }
+        };
+        if let Some(Range { start, end }) = range.clone().filter(|range| !range.is_empty()) {
+            insert(
+                &mut reply,
+                "content-range",
+                &format!("bytes {start}-{}/{}", end - 1, info.size),
+            )?;
+        }
+        let range = range.unwrap_or(0..info.size);
+        insert(
+            &mut reply,
+            "content-length",
+            &(range.end - range.start).to_string(),
+        )?;
+
+        let mode = headers::text(&self.headers, "x-amz-checksum-mode");
+        if mode.is_some_and(|mode| mode.eq_ignore_ascii_case(ChecksumMode::ENABLED))
+            && let Some(checksum) = checked.and_then(|checked| Checksum::kept_in(&checked.metadata))
+            && let Some(kind) = checksum::kind_in(&info.metadata)
+        {
+            insert(&mut reply, checksum.algorithm.header(), &checksum.value)?;
+            insert(&mut reply, "x-amz-checksum-type", kind.as_str())?;
+        }
+        Ok((range, reply))
+    }
+
+    /// Judges a read's conditions, and gives the headers that even a 304 has.
+    fn validators(&self, info: &ObjectInfo) -> S3Result<HeaderMap> {
+        let mut reply = HeaderMap::new();
+        insert(&mut reply, "etag", &conditions::quoted(info.etag))?;
+        insert(
+            &mut reply,
+            "last-modified",
+            &httpdate::fmt_http_date(info.modified),
+        )?;
+        if conditions::judge_read(&self.headers, info).or_s3()? {
+            return Ok(reply);
+        }
+        for name in ["cache-control", "expires"] {
+            if let Some(value) = headers::kept(&info.metadata, name) {
+                insert(&mut reply, name, value)?;
+            }
+        }
+        let mut not_modified = s3_error!(NotModified);
+        not_modified.set_headers(reply);
+        Err(not_modified)
+    }
+
+    fn range(&self, info: &ObjectInfo) -> S3Result<Option<Range<u64>>> {
+        let asked = headers::text(&self.headers, "range");
+        let asked = asked.filter(|_| conditions::allows_range(&self.headers, info));
+        match asked.map(|asked| range::select(asked, info.size)) {
+            None | Some(Selection::Whole) => Ok(None),
+            Some(Selection::Part(range)) => Ok(Some(range)),
+            Some(Selection::Unsatisfiable) => {
+                let mut reply = HeaderMap::new();
+                insert(
+                    &mut reply,
+                    "content-range",
+                    &format!("bytes */{}", info.size),
+                )?;
+                let mut error =
+                    s3_error!(InvalidRange, "the range holds none of the object's bytes");
+                error.set_headers(reply);
+                Err(error)
+            }
+        }
+    }
+
+    pub(super) async fn attributes(
+        &self,
+        input: GetObjectAttributesInput,
+    ) -> S3Result<S3Response<GetObjectAttributesOutput>> {
+        headers::check_version(input.version_id.as_deref())?;
+        let object = self.engine.open(&input.bucket, &input.key).or_s3()?;
+        let info = object.info();
+        self.validators(info)?;
+        let mut output = GetObjectAttributesOutput {
+            last_modified: headers::timestamp(info.modified),
+            ..Default::default()
+        };
+        let lists = self.headers.get_all("x-amz-object-attributes").iter();
+        for name in lists.flat_map(|list| list.as_bytes().split(|byte| *byte == b',')) {
+            match name.trim_ascii() {
+                b"ETag" => output.e_tag = headers::etag(info.etag),
+                b"ObjectSize" => output.object_size = Some(info.size as i64),
+                b"ObjectParts" => output.object_parts = self.object_parts(&object)?,
+                b"StorageClass" => {
+                    output.storage_class = Some(StorageClass::from_static(StorageClass::STANDARD));
+                }
+                b"Checksum" => {
+                    output.checksum = checksum::kind_in(&info.metadata).map(|kind| {
+                        let empty = dto::Checksum {
+                            checksum_type: Some(kind),
+                            ..Default::default()
+                        };
+                        with_checksum!(&info.metadata, empty)
+                    });
+                }
+                _ => return Err(s3_error!(InvalidArgument, "an attribute's name is unknown")),
+            }
+        }
+        Ok(S3Response::new(output))
+    }
+
+    fn object_parts(&self, object: &Object) -> S3Result<Option<GetObjectAttributesParts>> {
+        let page = PartPage::of(
+            object.parts(),
+            headers::number(&self.headers, "x-amz-part-number-marker")?,
+            headers::number(&self.headers, "x-amz-max-parts")?,
+        )?;
+        let parts = page.parts.iter().map(|part| {
+            let listed = ObjectPart {
+                part_number: Some(part.number.into()),
+                size: Some(part.info.size as i64),
+                ..Default::default()
+            };
+            with_checksum!(&part.info.metadata, listed)
+        });
+        Ok(
+            (!object.parts().is_empty()).then(|| GetObjectAttributesParts {
+                total_parts_count: Some(object.parts().len() as i32),
+                part_number_marker: Some(page.marker),
+                next_part_number_marker: Some(page.next_marker),
+                max_parts: Some(page.size),
+                is_truncated: Some(page.truncated),
+                parts: Some(parts.collect()),
+            }),
+        )
+    }
+
+    /// No object has tags. The AWS CLI asks before it copies one in parts.
+    pub(super) async fn tags(
+        &self,
+        input: GetObjectTaggingInput,
+    ) -> S3Result<S3Response<GetObjectTaggingOutput>> {
+        headers::check_version(input.version_id.as_deref())?;
+        self.engine.head(&input.bucket, &input.key).or_s3()?;
+        Ok(S3Response::new(Default::default()))
+    }
+}
+
+/// Where an object's `number`th part lies. A plain object is its own only part.
+fn part_range(object: &Object, number: i32) -> S3Result<(Range<u64>, &ObjectInfo)> {
+    let whole = object.parts().is_empty().then(|| object.info());
+    let mut start = 0;
+    for (part, position) in object
+        .parts()
+        .iter()
+        .map(|part| &part.info)
+        .chain(whole)
+        .zip(1..)
+    {
+        if position == number {
+            return Ok((start..start + part.size, part));
+        }
+        start += part.size;
+    }
+    Err(s3_error!(InvalidPart, "the object has no such part"))
+}

@@ -1,0 +1,101 @@
+//! The last steps of every reply.
+
+use std::convert::Infallible;
+use std::fmt::Write;
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
+use futures::{StreamExt, stream};
+use http::header::{CONTENT_RANGE, CONTENT_TYPE, RETRY_AFTER};
+use http::{HeaderValue, StatusCode};
+use s3s::{HttpResponse, S3Error, S3Result};
+use tokio::time::timeout;
+
+const XML: HeaderValue = HeaderValue::from_static("application/xml");
+const DECLARATION: &str = r#"<?xml version="1.0" encoding="UTF-8"?>"#;
+/// Well within the 60 s after which the AWS clients give up on a silent connection.
+const KEEP_ALIVE: Duration = Duration::from_secs(10);
+
+/// Turns an outcome into the response to send, mending what `s3s` writes otherwise than S3.
+pub(super) fn finish(outcome: S3Result<HttpResponse>) -> Response {
+    let Ok(response) = outcome.or_else(S3Error::to_http_response) else {
+        return StatusCode::INTERNAL_SERVER_ERROR.into_response();
+    };
+    let (mut head, body) = response.into_parts();
+    let request_id = format!("{:016X}", rand::random::<u64>());
+    // An object's bytes are a stream; only documents are in memory.
+    let body = match body.bytes() {
+        Some(document) if document.is_empty() || head.status == StatusCode::NOT_MODIFIED => {
+            Body::empty()
+        }
+        Some(document) => {
+            head.headers.insert(CONTENT_TYPE, XML);
+            Body::from(mend(&String::from_utf8_lossy(&document), &request_id))
+        }
+        None => Body::new(body),
+    };
+    if head.status == StatusCode::OK && head.headers.contains_key(CONTENT_RANGE) {
+        head.status = StatusCode::PARTIAL_CONTENT;
+    }
+    if head.status == StatusCode::SERVICE_UNAVAILABLE {
+        head.headers.insert(RETRY_AFTER, HeaderValue::from(1));
+    }
+    let request_id = request_id.try_into().expect("hex digits make a header");
+    head.headers.insert("x-amz-request-id", request_id);
+    Response::from_parts(head, body)
+}
+
+/// Users' text is escaped in `document`, so it cannot pass for the tags looked for here.
+fn mend(document: &str, request_id: &str) -> String {
+    let mut mended = String::with_capacity(document.len());
+    for character in document.chars() {
+        // A parser reads a bare carriage return as a line feed, which names another key.
+        if character < ' ' && !matches!(character, '\t' | '\n') {
+            write!(mended, "&#x{:X};", u32::from(character)).expect("a string has room");
+        } else {
+            mended.push(character);
+        }
+    }
+    if let Some(error) = mended.strip_suffix("</Error>") {
+        format!("{error}<RequestId>{request_id}</RequestId></Error>")
+    } else if mended.ends_with("</GetObjectAttributesResponse>") {
+        mended
+            .replace("<ETag>\"", "<ETag>")
+            .replace("\"</ETag>", "</ETag>")
+    } else {
+        mended
+    }
+}
+
+/// Waits for a copy. As in S3, one that takes long answers 200 and sends spaces until its result
+/// or its error follows; clients know to look for the error in the body.
+pub(super) async fn keep_alive(
+    copy: impl Future<Output = S3Result<HttpResponse>> + Send + 'static,
+) -> S3Result<HttpResponse> {
+    let mut copy = Box::pin(copy);
+    if let Ok(outcome) = timeout(KEEP_ALIVE, &mut copy).await {
+        return outcome;
+    }
+    let rest = stream::unfold(Some(copy), |copy| async {
+        let mut copy = copy?;
+        let Ok(outcome) = timeout(KEEP_ALIVE, &mut copy).await else {
+            return Some((Bytes::from_static(b" "), Some(copy)));
+        };
+        let document = outcome
+            .or_else(S3Error::to_http_response)
+            .ok()?
+            .body()
+            .bytes()?;
+        Some((
+            document.slice_ref(document.strip_prefix(DECLARATION.as_bytes())?),
+            None,
+        ))
+    });
+    let pieces = stream::iter([Bytes::from_static(DECLARATION.as_bytes())]).chain(rest);
+    let body = Body::from_stream(pieces.map(Ok::<_, Infallible>));
+    let mut response = HttpResponse::new(s3s::Body::http_body_unsync(body));
+    response.headers_mut().insert(CONTENT_TYPE, XML);
+    Ok(response)
+}

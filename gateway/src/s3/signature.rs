@@ -1,0 +1,218 @@
+//! Who sent a request. `s3s` checks the Signature V4; this module refuses what it would let pass.
+
+use async_trait::async_trait;
+use http::header::{AUTHORIZATION, CONTENT_TYPE};
+use http::request::Parts;
+use http::{Extensions, HeaderMap, Method, Uri};
+use s3s::auth::SimpleAuth;
+use s3s::route::S3Route;
+use s3s::service::S3ServiceBuilder;
+use s3s::{Body, HttpRequest, S3, S3ErrorCode, S3Request, S3Response, S3Result, s3_error};
+
+use super::address::Query;
+use super::chunks::ChunkSigner;
+use super::{call, error, headers};
+use crate::access::{Access, Grant};
+
+const ALGORITHM: &str = "AWS4-HMAC-SHA256";
+const FORM: &[u8] = b"multipart/form-data";
+const MAX_PRESIGNED_SECONDS: u32 = 7 * 24 * 60 * 60;
+
+/// The sender of a request that may go on.
+pub(super) struct Caller {
+    pub(super) grant: Grant,
+    /// The region that the request was signed for, unless that is S3's default.
+    pub(super) region: Option<String>,
+    /// Checks the body's chunks, should they be signed. A listener without keys has none.
+    pub(super) chunk_signer: Option<ChunkSigner>,
+}
+
+/// Checks the head of a request. The body is checked as it is read, by [`super::payload`].
+pub(super) async fn verify(access: &Access, head: &Parts, query: &Query) -> S3Result<Caller> {
+    // `s3s` would look for a signature in the body of any such request.
+    let mut content_types = head.headers.get_all(CONTENT_TYPE).iter();
+    if head.method == Method::POST
+        && content_types.any(|value| value.as_bytes().to_ascii_lowercase().starts_with(FORM))
+    {
+        return Err(error::unsupported("uploading with an HTML form"));
+    }
+    let claim = Claim::of(&head.headers, query)?;
+    if let Some(claim) = &claim {
+        claim.covers(&head.headers)?;
+    }
+    let region = claim.as_ref().map(|claim| claim.region);
+    let region = region
+        .filter(|name| !matches!(*name, "" | "us-east-1"))
+        .map(str::to_owned);
+    if access.s3_is_open() {
+        return Ok(Caller {
+            grant: Grant::everything(),
+            region,
+            chunk_signer: None,
+        });
+    }
+
+    let claim = claim.ok_or_else(|| s3_error!(AccessDenied, "the request is not signed"))?;
+    let (secret, grant) = access
+        .s3_key(claim.key_id)
+        .ok_or_else(|| s3_error!(InvalidAccessKeyId, "the gateway has no key with this id"))?;
+    check_signature(head, claim.key_id, &secret).await?;
+    let time = headers::text(&head.headers, "x-amz-date").unwrap_or_default();
+    let chunk_signer = Some(ChunkSigner::new(
+        &secret,
+        time,
+        claim.scope,
+        claim.signature,
+    ));
+    Ok(Caller {
+        grant,
+        region,
+        chunk_signer,
+    })
+}
+
+/// What a request says about its own signature.
+struct Claim<'a> {
+    key_id: &'a str,
+    /// `DATE/REGION/s3/aws4_request`
+    scope: &'a str,
+    region: &'a str,
+    signed_headers: &'a str,
+    signature: &'a str,
+}
+
+impl<'a> Claim<'a> {
+    fn of(headers: &'a HeaderMap, query: &'a Query) -> S3Result<Option<Self>> {
+        let header = headers::text(headers, AUTHORIZATION.as_str());
+        if query.has("Signature") || header.is_some_and(|header| header.starts_with("AWS ")) {
+            return Err(s3_error!(
+                InvalidRequest,
+                "Signature V2 is refused: use AWS4-HMAC-SHA256 (in boto3, signature_version s3v4)"
+            ));
+        }
+        let presigned = query.has("X-Amz-Signature");
+        match (headers.get_all(AUTHORIZATION).iter().count(), presigned) {
+            (0, false) => Ok(None),
+            (0, true) => Self::in_query(query).map(Some).ok_or_else(|| {
+                s3_error!(
+                    AuthorizationQueryParametersError,
+                    "a presigned URL needs {ALGORITHM}, the service s3 and an expiry within 7 days"
+                )
+            }),
+            (1, false) => header.and_then(Self::in_header).map(Some).ok_or_else(|| {
+                s3_error!(
+                    AuthorizationHeaderMalformed,
+                    "the Authorization header is not an {ALGORITHM} signature for the service s3"
+                )
+            }),
+            _ => Err(s3_error!(
+                InvalidArgument,
+                "a request has one signature at most"
+            )),
+        }
+    }
+
+    fn in_header(header: &'a str) -> Option<Self> {
+        let mut fields = header
+            .strip_prefix(ALGORITHM)?
+            .strip_prefix(' ')?
+            .split(',');
+        let mut field = |name| fields.next()?.trim().strip_prefix(name);
+        let claim = Self::new(
+            field("Credential=")?,
+            field("SignedHeaders=")?,
+            field("Signature=")?,
+        );
+        claim.filter(|_| fields.next().is_none())
+    }
+
+    fn in_query(query: &'a Query) -> Option<Self> {
+        let seconds: u32 = query.get("X-Amz-Expires")?.parse().ok()?;
+        if query.get("X-Amz-Algorithm")? != ALGORITHM || seconds > MAX_PRESIGNED_SECONDS {
+            return None;
+        }
+        Self::new(
+            query.get("X-Amz-Credential")?,
+            query.get("X-Amz-SignedHeaders")?,
+            query.get("X-Amz-Signature")?,
+        )
+    }
+
+    fn new(credential: &'a str, signed_headers: &'a str, signature: &'a str) -> Option<Self> {
+        let (key_id, scope) = credential.split_once('/')?;
+        let (_date, region) = scope.strip_suffix("/s3/aws4_request")?.split_once('/')?;
+        Some(Self {
+            key_id,
+            scope,
+            region,
+            signed_headers,
+            signature,
+        })
+    }
+
+    /// Refuses headers that were added after signing. One `x-amz-copy-source` would otherwise turn
+    /// a presigned upload into a way to read every object.
+    fn covers(&self, headers: &HeaderMap) -> S3Result<()> {
+        for (name, value) in headers {
+            let name = name.as_str();
+            let listed = self.signed_headers.split(';').any(|signed| signed == name);
+            // `s3s` leaves a value that is not UTF-8 out of what it verifies.
+            if listed && str::from_utf8(value.as_bytes()).is_err() {
+                return Err(s3_error!(InvalidArgument, "the header {name} is not UTF-8"));
+            }
+            // The body's hash enters the signature without being listed.
+            let needed =
+                name == "host" || name.starts_with("x-amz-") && name != "x-amz-content-sha256";
+            if needed && !listed {
+                return Err(s3_error!(AccessDenied, "the header {name} is not signed"));
+            }
+        }
+        Ok(())
+    }
+}
+
+async fn check_signature(head: &Parts, key_id: &str, secret: &str) -> S3Result<()> {
+    let mut request = HttpRequest::new(Body::empty());
+    *request.method_mut() = head.method.clone();
+    *request.uri_mut() = head.uri.clone();
+    *request.headers_mut() = head.headers.clone();
+    let mut service = S3ServiceBuilder::new(Verified);
+    service.set_auth(SimpleAuth::from_single(key_id, secret));
+    service.set_route(Verified);
+    let response = call::ask(service, request).await?;
+    if response.status().is_success() {
+        return Ok(());
+    }
+    let mut error = error::in_response(&response);
+    match (error.code(), error.message()) {
+        // `s3s` looks at the region's spelling only once the signature has passed. Any region
+        // will do here, such as the `US` of s3cmd.
+        (S3ErrorCode::InvalidRequest, Some(message))
+            if message.starts_with("invalid credential region") =>
+        {
+            return Ok(());
+        }
+        (S3ErrorCode::SignatureDoesNotMatch, None) => error.set_message(
+            "the signature does not match: check the secret key, and that no proxy changes the \
+             host or the path",
+        ),
+        _ => {}
+    }
+    Err(error)
+}
+
+/// Stands where `s3s` sends a request whose signature is good, and does nothing.
+struct Verified;
+
+impl S3 for Verified {}
+
+#[async_trait]
+impl S3Route for Verified {
+    fn is_match(&self, _: &Method, _: &Uri, _: &HeaderMap, _: &mut Extensions) -> bool {
+        true
+    }
+
+    async fn call(&self, _: S3Request<Body>) -> S3Result<S3Response<Body>> {
+        Ok(S3Response::new(Body::empty()))
+    }
+}

@@ -1,0 +1,101 @@
+//! The parameters and headers that this front end acts on.
+//!
+//! Anything else is refused before it is routed. `s3s` takes an unknown sub-resource for a plain
+//! PUT or DELETE, and a header that was ignored would promise a lock or a key that does not exist.
+
+use http::Method;
+use http::request::Parts;
+use s3s::path::S3Path;
+use s3s::{S3Result, s3_error};
+
+use super::address::Query;
+use super::checksum::Algorithm;
+use super::error::unsupported;
+
+/// Refuses a request that asks for more than the gateway does.
+pub(super) fn check(head: &Parts, target: &S3Path, query: &Query) -> S3Result<()> {
+    let known = parameters(&head.method, target)
+        .ok_or_else(|| unsupported(format_args!("{} on this resource", head.method)))?;
+    let is_known = |name: &str| known.split_whitespace().any(|known| known == name);
+    if let Some((name, _)) = query.pairs().find(|(name, _)| !is_known(name)) {
+        return Err(unsupported(format_args!(
+            "the parameter {name:?} of {}",
+            head.method
+        )));
+    }
+    if head.method == Method::PUT && query.has("partNumber") != query.has("uploadId") {
+        return Err(s3_error!(
+            InvalidArgument,
+            "a part needs both partNumber and uploadId"
+        ));
+    }
+    let writes = !matches!(head.method, Method::GET | Method::HEAD);
+    for (name, value) in &head.headers {
+        let supported = match name.as_str() {
+            "content-range" | "if-unmodified-since" => !writes,
+            other => other
+                .strip_prefix("x-amz-")
+                .is_none_or(|name| takes(name, value.as_bytes())),
+        };
+        if !supported {
+            return Err(unsupported(format_args!("what the header {name} asks for")));
+        }
+    }
+    Ok(())
+}
+
+fn parameters(method: &Method, target: &S3Path) -> Option<&'static str> {
+    Some(match (method, target) {
+        (&Method::GET, S3Path::Root) => "prefix max-buckets continuation-token bucket-region",
+        (&Method::GET, S3Path::Bucket { .. }) => {
+            "prefix delimiter encoding-type max-keys marker
+             list-type continuation-token start-after fetch-owner
+             versions key-marker version-id-marker
+             uploads max-uploads upload-id-marker
+             location versioning"
+        }
+        (&Method::HEAD | &Method::PUT | &Method::DELETE, S3Path::Bucket { .. }) => "",
+        (&Method::POST, S3Path::Bucket { .. }) => "delete",
+        (&Method::GET | &Method::HEAD, S3Path::Object { .. }) => {
+            "partNumber versionId attributes tagging
+             uploadId max-parts part-number-marker encoding-type
+             response-cache-control response-content-disposition response-content-encoding
+             response-content-language response-content-type response-expires"
+        }
+        (&Method::PUT, S3Path::Object { .. }) => "partNumber uploadId",
+        (&Method::POST, S3Path::Object { .. }) => "uploads uploadId",
+        (&Method::DELETE, S3Path::Object { .. }) => "versionId uploadId",
+        _ => return None,
+    })
+}
+
+/// Whether the header `x-amz-NAME` is acted on, or asks for what is so already.
+fn takes(name: &str, value: &[u8]) -> bool {
+    match name {
+        "content-sha256" | "date" | "decoded-content-length" | "trailer" => true,
+        "checksum-algorithm" | "checksum-mode" | "checksum-type" | "sdk-checksum-algorithm" => true,
+        "copy-source" | "copy-source-range" | "metadata-directive" | "tagging-directive" => true,
+        "copy-source-if-match" | "copy-source-if-none-match" => true,
+        "copy-source-if-modified-since" | "copy-source-if-unmodified-since" => true,
+        "max-parts" | "mp-object-size" | "object-attributes" | "part-number-marker" => true,
+        // Hints and client details, which S3 is free to ignore too.
+        "api-version" | "optional-object-attributes" | "te" | "user-agent" => true,
+        // There are no locks to bypass, bills to pay or sessions to resume.
+        "bypass-governance-retention" | "request-payer" | "security-token" => true,
+        "acl" => matches!(
+            value,
+            b"" | b"private" | b"bucket-owner-full-control" | b"bucket-owner-read"
+        ),
+        "bucket-object-lock-enabled" => value.eq_ignore_ascii_case(b"false"),
+        "object-ownership" => value == b"BucketOwnerEnforced",
+        "storage-class" => matches!(value, b"" | b"STANDARD"),
+        "tagging" => value.is_empty(),
+        _ => {
+            name.starts_with("meta-")
+                || name
+                    .strip_prefix("checksum-")
+                    .and_then(Algorithm::named)
+                    .is_some()
+        }
+    }
+}

@@ -1,0 +1,266 @@
+//! Signatures, and what each key may do.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::client::Rig;
+
+const HOUR: Duration = Duration::from_secs(3600);
+
+#[tokio::test]
+async fn any_region_will_do_but_not_any_secret() {
+    let rig = Rig::start().await;
+    for region in [
+        "us-east-1",
+        "eu-central-2",
+        "auto",
+        "garage",
+        "US",
+        "my_region",
+    ] {
+        for presigned_for in [None, Some(HOUR)] {
+            let get = || {
+                rig.to("GET /b/ten")
+                    .with(|it| (it.region, it.presigned_for) = (region, presigned_for))
+            };
+            assert_eq!(get().send().await.text(), "0123456789");
+            let forged = get().with(|it| it.secret = Some("another"));
+            forged.send().await.fails(403, "SignatureDoesNotMatch");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_request_needs_a_fresh_signature_of_a_known_key() {
+    let rig = Rig::start().await;
+    let delete = || rig.to("DELETE /b/ten");
+    delete().by("").send().await.fails(403, "AccessDenied");
+    delete()
+        .by("stranger")
+        .send()
+        .await
+        .fails(403, "InvalidAccessKeyId");
+    delete()
+        .with(|it| it.time -= HOUR)
+        .send()
+        .await
+        .fails(403, "RequestTimeTooSkewed");
+    delete()
+        .presigned()
+        .with(|it| it.time -= HOUR)
+        .send()
+        .await
+        .fails(403, "AccessDenied");
+    let too_long = delete().with(|it| it.presigned_for = Some(HOUR * 24 * 8));
+    too_long
+        .send()
+        .await
+        .fails(400, "AuthorizationQueryParametersError");
+    delete()
+        .presigned()
+        .unsigned("authorization", "AWS4-HMAC-SHA256")
+        .send()
+        .await
+        .fails(400, "InvalidArgument");
+    delete()
+        .send_replacing("/s3/", "/sts/")
+        .await
+        .fails(400, "AuthorizationHeaderMalformed");
+    let elsewhere = rig
+        .to("DELETE /b/two")
+        .presigned()
+        .send_replacing("/b/two", "/b/ten");
+    elsewhere.await.fails(403, "SignatureDoesNotMatch");
+    rig.is_untouched().await;
+}
+
+#[tokio::test]
+async fn signature_v2_is_refused_with_the_remedy() {
+    let rig = Rig::start().await;
+    for request in [
+        rig.to("GET /b/ten")
+            .unsigned("authorization", "AWS admin:frJIUN8DYpKDtOLCwo//yllqDzg="),
+        rig.to("GET /b/ten?AWSAccessKeyId=admin&Expires=4000000000&Signature=abc"),
+    ] {
+        assert!(
+            request
+                .by("")
+                .send()
+                .await
+                .fails(400, "InvalidRequest")
+                .text()
+                .contains("s3v4")
+        );
+    }
+}
+
+#[tokio::test]
+async fn headers_added_after_signing_are_refused() {
+    let rig = Rig::start().await;
+    for (name, value) in [("x-amz-copy-source", "b/ten"), ("x-amz-meta-added", "1")] {
+        rig.to("PUT /b/k")
+            .unsigned(name, value)
+            .send()
+            .await
+            .fails(403, "AccessDenied");
+        rig.to("PUT /b/k")
+            .presigned()
+            .unsigned(name, value)
+            .send()
+            .await
+            .fails(403, "AccessDenied");
+    }
+    let twice = rig
+        .to("PUT /b/k")
+        .header("x-amz-meta-a", 1)
+        .unsigned("x-amz-meta-a", "?");
+    twice
+        .send_replacing("?", b"\xff")
+        .await
+        .fails(400, "InvalidArgument");
+    rig.is_untouched().await;
+}
+
+#[tokio::test]
+async fn a_presigned_url_carries_headers_as_parameters() {
+    let rig = Rig::start().await;
+    let put = |query| {
+        rig.to(&format!("PUT /b/k?x-id=PutObject&{query}"))
+            .presigned()
+            .body("hello")
+            .send()
+    };
+    put("x-amz-server-side-encryption=AES256")
+        .await
+        .fails(501, "NotImplemented");
+    put("x-amz-checksum-crc32=AAAAAQ%3D%3D")
+        .await
+        .fails(400, "BadDigest");
+    put("x-amz-checksum-crc32=AAAAAA%3D%3D&x-amz-meta-colour=red")
+        .await
+        .is(200);
+    assert_eq!(rig.get("k").await.header("x-amz-meta-colour"), "red");
+}
+
+#[tokio::test]
+async fn each_key_is_held_to_its_grant() {
+    let rig = Rig::start().await;
+    let upload = rig.begin("k", &[]).await;
+    let (abort, complete) = (format!("DELETE {upload}"), format!("POST {upload}"));
+    let (part, parts) = (
+        format!("PUT {upload}&partNumber=1"),
+        format!("GET {upload}"),
+    );
+    for line in [
+        "PUT /b/ten",
+        "DELETE /b/ten",
+        "POST /b?delete",
+        "POST /b/k?uploads",
+        "PUT /new",
+        "DELETE /default",
+        &abort,
+        &complete,
+        &part,
+    ] {
+        for key in ["reader", "monitor", "tenant"] {
+            rig.to(line).by(key).send().await.fails(403, "AccessDenied");
+        }
+    }
+    for line in [
+        "GET /b/ten",
+        "HEAD /b/ten",
+        "HEAD /b",
+        "GET /b",
+        "GET /b?versions",
+        "GET /b?uploads",
+        &parts,
+    ] {
+        rig.to(line).by("reader").send().await.is(200);
+        rig.to(line).by("monitor").send().await.is(403);
+        rig.to(line).by("tenant").send().await.is(403);
+    }
+    rig.is_untouched().await;
+
+    rig.to("PUT /own").by("tenant").send().await.is(200);
+    rig.to("PUT /own/k").by("tenant").send().await.is(200);
+    assert_eq!(
+        rig.to("GET /").by("tenant").send().await.all("Name"),
+        ["own"]
+    );
+    assert_eq!(
+        rig.to("GET /").by("reader").send().await.all("Name"),
+        ["b", "default", "own"]
+    );
+    let hosted = rig
+        .to("GET /own/k")
+        .by("tenant")
+        .with(|it| it.host = "b.s3.test".into());
+    hosted.send().await.fails(403, "AccessDenied");
+}
+
+#[tokio::test]
+async fn a_copy_needs_the_right_to_read_its_source() {
+    let rig = Rig::start().await;
+    rig.to("PUT /own").send().await.is(200);
+    let id = rig.to("POST /own/k?uploads").send().await.one("UploadId");
+    for target in ["/own/k", &format!("/own/k?uploadId={id}&partNumber=1")] {
+        for source in ["b/ten", "/b%2Ften", "b/absent"] {
+            let copy = rig
+                .to(&format!("PUT {target}"))
+                .header("x-amz-copy-source", source);
+            copy.by("tenant").send().await.fails(403, "AccessDenied");
+        }
+    }
+    let by_query = rig.to("PUT /own/k?x-amz-copy-source=b/ten").by("tenant");
+    by_query.send().await.fails(403, "AccessDenied");
+}
+
+#[tokio::test]
+async fn a_gateway_without_keys_takes_any_signature_or_none() {
+    let rig = Rig::without_keys().await;
+    for key in ["", "anyone"] {
+        assert_eq!(
+            rig.to("GET /b/ten").by(key).send().await.text(),
+            "0123456789"
+        );
+    }
+}
+
+#[derive(Clone, Default)]
+struct Log(Arc<Mutex<Vec<u8>>>);
+
+impl io::Write for Log {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.lock().write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+#[tokio::test]
+async fn no_log_level_shows_keys_or_signatures() {
+    let log = Log::default();
+    let writer = log.clone();
+    let subscriber = tracing_subscriber::fmt().with_max_level(tracing::Level::TRACE);
+    let _guard =
+        tracing::subscriber::set_default(subscriber.with_writer(move || writer.clone()).finish());
+    let rig = Rig::start().await;
+    tracing::error!("the log is being kept");
+    rig.put("private-name", "value").await;
+    rig.to("POST /b?delete")
+        .body("<Delete>private-name")
+        .send()
+        .await
+        .fails(400, "MalformedXML");
+    let log = String::from_utf8(log.0.lock().clone()).unwrap();
+    assert!(log.contains("the log is being kept"));
+    assert!(
+        !log.contains("private-name") && !log.contains("s3s"),
+        "{log}"
+    );
+}

@@ -1,0 +1,11 @@
+//! The S3 API as a client sees it, over a socket. Many of these are faults that users met in
+//! other gateways, each widened to its kind.
+
+mod access;
+mod bodies;
+mod client;
+mod copies;
+mod listings;
+mod multipart;
+mod objects;
+mod refusals;

@@ -1,0 +1,168 @@
+//! What is not supported answers 501 and changes nothing.
+
+use cloak_engine::Error;
+use http::StatusCode;
+
+use super::client::Rig;
+use crate::s3::{error, reply};
+use crate::testing::CAPACITY;
+
+#[tokio::test]
+async fn a_sub_resource_never_falls_through_to_put_or_delete() {
+    let rig = Rig::start().await;
+    rig.to("PUT /empty").send().await.is(200);
+    for name in [
+        "tagging",
+        "acl",
+        "retention",
+        "legal-hold",
+        "renameObject",
+        "versioning",
+        "attributes",
+        "cors",
+        "not-invented-yet",
+    ] {
+        for line in [
+            "PUT /b/ten",
+            "DELETE /b/ten",
+            "POST /b/ten",
+            "PUT /new",
+            "DELETE /empty",
+        ] {
+            rig.to(&format!("{line}?{name}"))
+                .body("<Tagging/>")
+                .send()
+                .await
+                .fails(501, "NotImplemented");
+        }
+    }
+    for line in [
+        "GET /b/ten?acl",
+        "GET /b?policy",
+        "DELETE /b/ten?uploads",
+        "PUT /b/ten?versionId=null",
+        "PATCH /b/ten",
+        "POST /b",
+        "POST /b/ten",
+        "DELETE /",
+    ] {
+        rig.to(line).send().await.fails(501, "NotImplemented");
+    }
+    for line in [
+        "PUT /b/ten?partNumber=1",
+        "PUT /b/ten?uploadId=0",
+        "DELETE /b/ten?versionId=7",
+    ] {
+        rig.to(line).send().await.fails(400, "InvalidArgument");
+    }
+    rig.to("DELETE /b/ten?uploadId=")
+        .send()
+        .await
+        .fails(404, "NoSuchUpload");
+    let form = rig
+        .to("POST /b")
+        .header("content-type", "multipart/form-data; boundary=x");
+    form.send().await.fails(501, "NotImplemented");
+    rig.is_untouched().await;
+    assert_eq!(
+        rig.to("GET /").send().await.all("Name"),
+        ["b", "default", "empty"]
+    );
+}
+
+#[tokio::test]
+async fn a_header_that_asks_for_more_is_refused_by_name() {
+    let rig = Rig::start().await;
+    for (name, value) in [
+        ("x-amz-server-side-encryption", "AES256"),
+        ("x-amz-server-side-encryption-customer-algorithm", "AES256"),
+        ("x-amz-object-lock-mode", "COMPLIANCE"),
+        ("x-amz-bucket-object-lock-enabled", "true"),
+        ("x-amz-tagging", "a=b"),
+        ("x-amz-grant-read", "id=someone"),
+        ("x-amz-acl", "public-read"),
+        ("x-amz-storage-class", "GLACIER"),
+        ("x-amz-website-redirect-location", "/elsewhere"),
+        ("x-amz-write-offset-bytes", "10"),
+        ("x-amz-if-match-size", "3"),
+        ("x-amz-checksum-xxhash64", "AAAAAAAAAAA="),
+        ("content-range", "bytes 0-1/10"),
+        ("if-unmodified-since", "Thu, 01 Jan 1970 00:00:00 GMT"),
+    ] {
+        for line in [
+            "PUT /b/ten",
+            "DELETE /b/ten",
+            "POST /b/ten?uploads",
+            "PUT /new",
+        ] {
+            let reply = rig
+                .to(line)
+                .header(name, value)
+                .send()
+                .await
+                .fails(501, "NotImplemented");
+            assert!(reply.one("Message").contains(name));
+        }
+    }
+    rig.is_untouched().await;
+    assert!(
+        rig.to("GET /b?uploads")
+            .send()
+            .await
+            .is(200)
+            .all("Upload")
+            .is_empty()
+    );
+    rig.to("HEAD /new").send().await.is(404);
+}
+
+#[tokio::test]
+async fn what_clients_send_by_default_is_taken() {
+    let rig = Rig::start().await;
+    let defaults = [
+        ("x-amz-acl", "private"),
+        ("x-amz-storage-class", "STANDARD"),
+        ("x-amz-user-agent", "aws-sdk-js/3"),
+        ("x-amz-api-version", "2006-03-01"),
+        ("x-amz-bucket-object-lock-enabled", "false"),
+    ];
+    for line in [
+        "PUT /new",
+        "PUT /b/k?x-id=PutObject",
+        "POST /b/k?uploads=",
+        "GET /b?versioning",
+    ] {
+        rig.to(line).headers(&defaults).send().await.is(200);
+    }
+    assert!(
+        rig.to("GET /b/ten?tagging")
+            .send()
+            .await
+            .is(200)
+            .all("Tag")
+            .is_empty()
+    );
+}
+
+#[test]
+fn a_busy_or_stalled_engine_asks_for_a_retry() {
+    for (cause, code) in [
+        (Error::Busy, "SlowDown"),
+        (Error::Unavailable("stalled".into()), "ServiceUnavailable"),
+    ] {
+        let error = error::from_engine(cause);
+        assert_eq!(error.code().as_str(), code);
+        let response = reply::finish(Err(error));
+        assert_eq!(response.status(), StatusCode::SERVICE_UNAVAILABLE);
+        assert_eq!(response.headers()["retry-after"], "1");
+    }
+}
+
+#[tokio::test]
+async fn a_full_store_answers_507() {
+    let rig = Rig::start().await;
+    let most = CAPACITY as u64 * 3 / 4;
+    let _reserved = rig.gateway.engine.upload("b", "first", Some(most)).unwrap();
+    let second = rig.to("PUT /b/second").header("content-length", most);
+    second.send().await.fails(507, "InsufficientStorage");
+}
