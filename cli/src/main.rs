@@ -4,6 +4,7 @@
 #![allow(dead_code)]
 
 mod args;
+mod client;
 mod commands;
 mod exit;
 mod key_file;

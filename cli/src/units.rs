@@ -21,9 +21,15 @@ pub(crate) fn size(text: &str) -> Result<u64, String> {
 
 /// A time above zero, with its unit.
 pub(crate) fn duration(text: &str) -> Result<Duration, String> {
+    match duration_or_zero(text)? {
+        Duration::ZERO => Err("the time must be above zero".into()),
+        time => Ok(time),
+    }
+}
+
+pub(crate) fn duration_or_zero(text: &str) -> Result<Duration, String> {
     // In lower case `5M` is minutes, as people mean it, and not months.
     match humantime::parse_duration(&text.trim().to_lowercase()) {
-        Ok(Duration::ZERO) => Err("the time must be above zero".into()),
         Ok(time) if time > LONGEST => Err("the time must be under 100 years".into()),
         Ok(time) => Ok(time),
         Err(_) => Err("expected a time with its unit, such as 20ms, 1.5s, 10min or 7d".into()),

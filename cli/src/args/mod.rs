@@ -4,5 +4,4 @@ mod shape;
 mod store;
 
 pub(crate) use shape::{PriceArgs, ShapeArgs};
-#[allow(unused_imports)]
 pub(crate) use store::{StoreArgs, WitnessArgs};

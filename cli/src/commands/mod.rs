@@ -3,9 +3,16 @@
 mod audit;
 mod completions;
 mod config;
+mod get;
 mod init;
+mod ls;
 mod plan;
+mod put;
+mod rm;
+mod serve;
+mod status;
 mod storage_node;
+mod token;
 
 use std::process::{ExitCode, Termination};
 
@@ -29,6 +36,13 @@ macro_rules! commands {
 // In the order of `cloak --help`.
 commands! {
     Init => init,
+    Serve => serve,
+    Token => token,
+    Put => put,
+    Get => get,
+    Ls => ls,
+    Rm => rm,
+    Status => status,
     Plan => plan,
     StorageNode => storage_node,
     Audit => audit,

@@ -1,0 +1,205 @@
+//! The REST client behind `put`, `get`, `ls`, `rm` and `status`.
+
+mod address;
+mod tls;
+
+use std::io;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use bytes::Bytes;
+use cloak_gateway::Problem;
+use http::header::AUTHORIZATION;
+use http::{HeaderValue, Method, Request, Response, StatusCode};
+use http_body_util::combinators::UnsyncBoxBody;
+use http_body_util::{BodyExt, Limited};
+use hyper::body::Incoming;
+use hyper_rustls::HttpsConnector;
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::rt::TokioExecutor;
+use indicatif::ProgressBar;
+use serde::de::DeserializeOwned;
+
+use self::address::GatewayUrl;
+pub(crate) use self::address::Location;
+use crate::exit::Exit;
+use crate::{settings, units};
+
+pub(crate) type Body = UnsyncBoxBody<Bytes, io::Error>;
+
+/// A page of 1,000 keys, each of 1,024 bytes that JSON must escape, fits in this.
+const MAX_JSON_BYTES: usize = 16 << 20;
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Gateway")]
+pub(crate) struct GatewayArgs {
+    /// The gateway's REST API
+    #[arg(long, default_value = "http://127.0.0.1:8080")]
+    url: GatewayUrl,
+
+    /// Use the first token of this file; or set CLOAK_TOKEN
+    #[arg(long, value_name = "FILE")]
+    token_file: Option<PathBuf>,
+
+    /// Trust the PEM certificates in this file instead of the system's
+    #[arg(long, value_name = "FILE")]
+    ca_file: Option<PathBuf>,
+
+    /// Give up when nothing has moved for this long
+    #[arg(long, value_name = "TIME", value_parser = units::duration, default_value = "2min")]
+    gateway_timeout: Duration,
+}
+
+impl GatewayArgs {
+    pub(crate) fn client(&self) -> Result<Client> {
+        let authorization = self.token()?.map(|token| bearer(&token)).transpose()?;
+        if authorization.is_some() && !self.url.is_https() && !self.url.is_loopback() {
+            tracing::warn!("the token and the objects travel unencrypted; use an https:// URL");
+        }
+        let connector = tls::connector(self.url.is_https(), self.ca_file.as_deref())?;
+        Ok(Client {
+            http: hyper_util::client::legacy::Client::builder(TokioExecutor::new())
+                .build(connector),
+            url: self.url.clone(),
+            authorization,
+            timeout: self.gateway_timeout,
+        })
+    }
+
+    /// CLOAK_TOKEN ranks as the environment does: below a flag, above the config file.
+    fn token(&self) -> Result<Option<String>> {
+        match (settings::secret("CLOAK_TOKEN")?, &self.token_file) {
+            (Some(token), _) if !settings::was_typed("token-file") => Ok(Some(token)),
+            (_, Some(file)) => Ok(Some(cloak_gateway::read_token(file)?)),
+            (_, None) => Ok(None),
+        }
+    }
+}
+
+fn bearer(token: &str) -> Result<HeaderValue> {
+    let mut value = HeaderValue::try_from(format!("Bearer {token}"))
+        .map_err(|_| Exit::Usage.error("the token has a control character in it; copy it again"))?;
+    value.set_sensitive(true);
+    Ok(value)
+}
+
+pub(crate) struct Client {
+    http: hyper_util::client::legacy::Client<HttpsConnector<HttpConnector>, Body>,
+    url: GatewayUrl,
+    authorization: Option<HeaderValue>,
+    timeout: Duration,
+}
+
+impl Client {
+    /// A request with the gateway's address and the token filled in.
+    pub(crate) fn request(&self, method: Method, path: &str) -> http::request::Builder {
+        let request = Request::builder()
+            .method(method)
+            .uri(format!("{}{path}", self.url));
+        match &self.authorization {
+            Some(value) => request.header(AUTHORIZATION, value),
+            None => request,
+        }
+    }
+
+    /// Sends a request without a body. Any reply but a success is an error.
+    pub(crate) async fn call(&self, method: Method, path: &str) -> Result<Response<Incoming>> {
+        self.send(
+            self.request(method, path).body(Body::default())?,
+            &ProgressBar::hidden(),
+        )
+        .await
+    }
+
+    pub(crate) async fn get_json<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
+        self.json(self.call(Method::GET, path).await?).await
+    }
+
+    /// As [`Self::call`], for a request whose body advances `sent`.
+    pub(crate) async fn send(
+        &self,
+        request: Request<Body>,
+        sent: &ProgressBar,
+    ) -> Result<Response<Incoming>> {
+        let standstill = async {
+            let mut position = None;
+            while position.replace(sent.position()) != Some(sent.position()) {
+                tokio::time::sleep(self.timeout).await;
+            }
+        };
+        let response = tokio::select! {
+            response = self.http.request(request) => response.map_err(|e| self.no_reply(e))?,
+            () = standstill => return Err(self.timed_out()),
+        };
+        let status = response.status();
+        if status.is_success() {
+            return Ok(response);
+        }
+        Err(self.refusal(status, self.json(response).await.ok()))
+    }
+
+    /// The next piece of a reply's body. One that ends early is an error.
+    pub(crate) async fn next_chunk(&self, body: &mut Incoming) -> Result<Option<Bytes>> {
+        match tokio::time::timeout(self.timeout, body.frame()).await {
+            Ok(Some(Ok(frame))) => Ok(Some(frame.into_data().unwrap_or_default())),
+            Ok(Some(Err(_))) => Err(Exit::Unavailable.error("the reply was cut short; try again")),
+            Ok(None) => Ok(None),
+            Err(_) => Err(self.timed_out()),
+        }
+    }
+
+    async fn json<T: DeserializeOwned>(&self, response: Response<Incoming>) -> Result<T> {
+        let body = Limited::new(response.into_body(), MAX_JSON_BYTES).collect();
+        let body = tokio::time::timeout(self.timeout, body)
+            .await
+            .map_err(|_| self.timed_out())?;
+        let body =
+            body.map_err(|e| Exit::Unavailable.error(format!("cannot read the reply: {e}")))?;
+        serde_json::from_slice(&body.to_bytes())
+            .with_context(|| format!("{} is not Cloak's REST API; check --url", self.url))
+    }
+
+    fn timed_out(&self) -> anyhow::Error {
+        let time = humantime::format_duration(self.timeout);
+        Exit::Unavailable.error(format!(
+            "{} was silent for {time}; see --gateway-timeout",
+            self.url
+        ))
+    }
+
+    fn no_reply(&self, error: hyper_util::client::legacy::Error) -> anyhow::Error {
+        let url = &self.url;
+        let connecting = error.is_connect();
+        let error = anyhow!(error);
+        let cause = error.root_cause();
+        match tls::failure(&error) {
+            Some(rustls::Error::InvalidCertificate(_)) => {
+                anyhow!("cannot trust {url}: {cause}; check --url, or name its issuer in --ca-file")
+            }
+            Some(_) => anyhow!("cannot speak TLS with {url}: {cause}; it may want http://"),
+            None if connecting => Exit::Unavailable.error(format!(
+                "cannot reach {url}: {cause}; start `cloak serve`, or check --url"
+            )),
+            None => Exit::Unavailable.error(format!("no reply from {url}: {cause}")),
+        }
+    }
+
+    fn refusal(&self, status: StatusCode, problem: Option<Problem>) -> anyhow::Error {
+        let exit = match status.as_u16() {
+            401 | 403 => Exit::Denied,
+            404 if problem.is_some() => Exit::NotFound,
+            409 | 412 => Exit::Conflict,
+            413 | 507 => Exit::Full,
+            408 | 429 | 502..=504 => Exit::Unavailable,
+            _ => Exit::Failed,
+        };
+        match problem {
+            Some(_) if status == StatusCode::UNAUTHORIZED && self.authorization.is_none() => {
+                exit.error("the gateway wants a token; set CLOAK_TOKEN or add --token-file FILE")
+            }
+            Some(problem) => exit.error(problem.detail),
+            None => exit.error(format!("{} answered {status}; check --url", self.url)),
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! `cloak ls`.
+
+use anyhow::{Context, Result, ensure};
+use cloak_gateway::{BucketList, ObjectList};
+use serde_json::json;
+
+use crate::client::{Client, GatewayArgs, Location};
+use crate::printable::printable;
+use crate::runtime;
+
+/// List the buckets or the objects of a running gateway
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  cloak ls
+  cloak ls default/2026/
+  cloak ls --recursive --json default | jq -r .key")]
+pub(crate) struct Args {
+    /// List the keys that begin with this; without it, the buckets
+    #[arg(value_name = "BUCKET[/PREFIX]")]
+    location: Option<Location>,
+
+    /// List every key, instead of folding those below the next slash
+    #[arg(long, short)]
+    recursive: bool,
+
+    /// Print one JSON object a line
+    #[arg(long)]
+    json: bool,
+
+    #[command(flatten)]
+    gateway: GatewayArgs,
+}
+
+pub(super) fn run(args: Args) -> Result<()> {
+    runtime::block_on(async {
+        let client = args.gateway.client()?;
+        match &args.location {
+            Some(location) => list_objects(&client, location, &args)
+                .await
+                .with_context(|| format!("cannot list {location}")),
+            None => list_buckets(&client, args.json)
+                .await
+                .context("cannot list the buckets"),
+        }
+    })
+}
+
+async fn list_buckets(client: &Client, json: bool) -> Result<()> {
+    for bucket in client.get_json::<BucketList>("/v1").await?.buckets {
+        if json {
+            println!("{}", json!(bucket));
+        } else {
+            println!(
+                "{}  {}",
+                printable(&bucket.created),
+                printable(&bucket.name)
+            );
+        }
+    }
+    Ok(())
+}
+
+async fn list_objects(client: &Client, location: &Location, args: &Args) -> Result<()> {
+    let delimiter = if args.recursive { "" } else { "/" };
+    let mut after = String::new();
+    loop {
+        let query = [
+            ("prefix", location.key.as_str()),
+            ("delimiter", delimiter),
+            ("after", &after),
+        ];
+        let page: ObjectList = client.get_json(&location.bucket_path(&query)).await?;
+        for line in lines(&page, args.json) {
+            println!("{line}");
+        }
+        let Some(next) = page.next else { return Ok(()) };
+        ensure!(
+            next > after,
+            "the listing does not advance; a proxy may be dropping its query"
+        );
+        after = next;
+    }
+}
+
+/// A page's objects and folded prefixes, together in the order of their keys.
+fn lines(page: &ObjectList, json: bool) -> impl Iterator<Item = String> {
+    let row = |time: &str, size: &str, key: &str| {
+        format!("{:<24}  {size:>12}  {}", printable(time), printable(key))
+    };
+    let objects = page.objects.iter().map(|object| {
+        let text = || row(&object.modified, &object.size.to_string(), &object.key);
+        (
+            &object.key,
+            if json {
+                json!(object).to_string()
+            } else {
+                text()
+            },
+        )
+    });
+    let prefixes = page.prefixes.iter().map(|prefix| {
+        (
+            prefix,
+            if json {
+                json!({ "prefix": prefix }).to_string()
+            } else {
+                row("", "-", prefix)
+            },
+        )
+    });
+    let mut lines: Vec<_> = objects.chain(prefixes).collect();
+    lines.sort();
+    lines.into_iter().map(|(_, line)| line)
+}

@@ -1,0 +1,184 @@
+//! `cloak serve`.
+
+mod flags;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use cloak_engine::{Engine, Health, MasterKey, Shape, Witness};
+use cloak_gateway::{Gateway, Reloader};
+use cloak_planner::{Estimate, Prices, StoreKind};
+use cloak_storage_mem::MemStore;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+use tracing::{error, info, warn};
+
+pub(crate) use self::flags::Args;
+use crate::args::ShapeArgs;
+use crate::exit::Exit;
+use crate::key_file;
+use crate::runtime::{self, StopSignals};
+use crate::store_url::{Backend, StoreUrl};
+
+pub(super) fn run(args: Args) -> Result<()> {
+    runtime::serve_clients(serve(args))
+}
+
+async fn serve(args: Args) -> Result<()> {
+    let mut stop = StopSignals::new()?;
+    let hangup = signal(SignalKind::hangup()).context("cannot listen for signals")?;
+
+    // Whatever can be refused here is, before the store sees a request.
+    let source = Source::new(&args)?;
+    let prices = args.prices.load()?;
+    let mut gateway = Gateway::bind(args.gateway_options()?).await?;
+
+    let (engine, backend) = tokio::select! {
+        started = source.start(&args) => started?,
+        () = stop.next() => return Ok(()),
+    };
+    let in_memory = matches!(source, Source::Memory(_));
+    if in_memory {
+        warn!("this store is in memory and nothing is kept; `cloak init` makes one that lasts");
+    }
+    if let Some(usd) = log_running_cost(&engine, source.kind(), &backend, &prices) {
+        gateway.set_monthly_cost(usd);
+    }
+    if let Some(url) = gateway.s3_url() {
+        info!("S3 API on {url}");
+    }
+    info!("listening on {}", gateway.rest_url());
+
+    tokio::spawn(reload_on(hangup, gateway.reloader()));
+    let shutdown = CancellationToken::new();
+    // Spawned, so that it runs on the client threads.
+    let mut serving =
+        tokio::spawn(gateway.serve(engine.clone(), shutdown.clone().cancelled_owned()));
+    tokio::select! {
+        () = stop.next() => {}
+        _ = &mut serving => bail!("the listeners have failed; start the gateway again"),
+        () = stopped(&engine) => bail!("the engine has stopped, for the reason logged above"),
+    }
+    if in_memory {
+        return Ok(());
+    }
+
+    info!("stopping; a second signal exits at once");
+    shutdown.cancel();
+    let clean_stop = async {
+        serving.await?;
+        engine
+            .stop()
+            .await
+            .context("the stop was not logged, so the next start waits one lease")
+    };
+    tokio::select! {
+        result = clean_stop => result?,
+        () = stop.next() => return Err(Exit::Interrupted.error("the stop was cut short")),
+    }
+    info!("stopped");
+    Ok(())
+}
+
+/// The store to serve, with all that can be known of it without a request.
+enum Source<'a> {
+    Memory(Shape),
+    Lasting {
+        url: &'a StoreUrl,
+        key: MasterKey,
+        witness: Witness,
+    },
+}
+
+impl<'a> Source<'a> {
+    fn new(args: &'a Args) -> Result<Self> {
+        if let (None | Some(StoreUrl::Memory), None) = (&args.store.store, &args.store.key_file) {
+            return cloak_planner::choose(&args.shape.wishes(), StoreKind::Memory)
+                .map(Self::Memory)
+                .map_err(|error| Exit::Usage.error(error));
+        }
+        let (url, key_file) = args.store.lasting()?;
+        ShapeArgs::refuse_changes()?;
+        Ok(Self::Lasting {
+            url,
+            key: key_file::read(key_file)?,
+            witness: args.witness.witness()?,
+        })
+    }
+
+    fn kind(&self) -> StoreKind {
+        match self {
+            Self::Memory(_) => StoreKind::Memory,
+            Self::Lasting { url, .. } => url.kind(),
+        }
+    }
+
+    async fn start(&self, args: &Args) -> Result<(Engine, Backend)> {
+        match self {
+            Self::Memory(shape) => {
+                let store = Arc::new(MemStore::new());
+                let key = MasterKey::from_bytes(*key_file::random_key());
+                cloak_engine::init(&*store, &key, shape).await?;
+                let settings = args.engine_settings(Witness::None);
+                let engine = Engine::start(store.clone(), &key, settings).await?;
+                // Connections wait in the listener's queue meanwhile, and so never see a 503.
+                engine.ready().await;
+                Ok((engine, Backend::Other(store)))
+            }
+            Self::Lasting { url, key, witness } => {
+                let backend = url.connect(args.s3_options()).await?;
+                let settings = args.engine_settings(witness.clone());
+                let engine = Engine::start(backend.store(), key, settings)
+                    .await
+                    .with_context(|| format!("cannot serve {url}"))?;
+                Ok((engine, backend))
+            }
+        }
+    }
+}
+
+/// Returns the dollars a month, if the store is of a kind that has a price.
+fn log_running_cost(
+    engine: &Engine,
+    kind: StoreKind,
+    backend: &Backend,
+    prices: &Prices,
+) -> Option<f64> {
+    let estimate = Estimate::new(engine.shape(), engine.interval(), kind);
+    let traffic = format!(
+        "busy or idle, the store gets {:.0} GET/s and {:.1} PUT/s",
+        estimate.gets_per_s, estimate.puts_per_s
+    );
+    let Some(s3) = backend.s3() else {
+        info!("{traffic}");
+        return None;
+    };
+    let bill = prices.bill(&estimate);
+    let (usd, class) = if s3.is_express() {
+        (bill.s3_express, "S3 Express One Zone")
+    } else {
+        (bill.s3_standard, "S3 Standard")
+    };
+    info!(
+        "{traffic}: about ${usd:.0} a month on {class}, at prices of {}",
+        prices.date()
+    );
+    Some(usd)
+}
+
+async fn reload_on(mut hangup: Signal, reloader: Reloader) {
+    while hangup.recv().await.is_some() {
+        match reloader.reload() {
+            Ok(()) => info!("reloaded the tokens, TLS files and access log"),
+            Err(error) => error!("the reload failed, so the old settings stay: {error}"),
+        }
+    }
+}
+
+/// Resolves if the engine ends by itself. The process must then exit, to be started again.
+async fn stopped(engine: &Engine) {
+    while !matches!(engine.health(), Health::Stopped) {
+        tokio::time::sleep(Duration::from_millis(500)).await;
+    }
+}

@@ -1,0 +1,117 @@
+//! `cloak status`.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use cloak_gateway::Status;
+use indicatif::{HumanBytes, HumanCount, HumanDuration};
+
+use crate::client::GatewayArgs;
+use crate::exit::Exit;
+use crate::printable::one_line;
+use crate::runtime;
+
+/// The gateway reports totals, so rates take two readings.
+const SAMPLE_TIME: Duration = Duration::from_secs(1);
+
+/// Show the health, space and load of a running gateway; fails unless it is serving
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  cloak status
+  cloak status --url https://cloak.example:8443 --token-file monitor.token --json")]
+pub(crate) struct Args {
+    /// Print the gateway's counters as one JSON object
+    #[arg(long)]
+    json: bool,
+
+    #[command(flatten)]
+    gateway: GatewayArgs,
+}
+
+pub(super) fn run(args: Args) -> Result<()> {
+    runtime::block_on(async {
+        let client = args.gateway.client()?;
+        let mut status: Status = client.get_json("/status.json").await?;
+        if args.json {
+            println!("{}", serde_json::to_string_pretty(&status)?);
+        } else {
+            tokio::time::sleep(SAMPLE_TIME).await;
+            let before = std::mem::replace(&mut status, client.get_json("/status.json").await?);
+            for (label, value) in rows(&before, &status) {
+                println!("{label:<9} {}", one_line(&value));
+            }
+        }
+        match status.health.as_str() {
+            "serving" => Ok(()),
+            _ => Err(Exit::Unavailable.error(format!("not serving: {}", health(&status)))),
+        }
+    })
+}
+
+fn health(status: &Status) -> String {
+    match &status.cause {
+        Some(cause) => format!("{} ({cause})", status.health),
+        None => status.health.clone(),
+    }
+}
+
+fn rows(before: &Status, now: &Status) -> Vec<(&'static str, String)> {
+    let seconds = (now.uptime_s - before.uptime_s).max(f64::EPSILON);
+    let rate =
+        |counter: fn(&Status) -> u64| counter(now).saturating_sub(counter(before)) as f64 / seconds;
+    let (engine, clients) = (&now.engine, &now.clients);
+    let bytes = |blocks: u64| blocks.saturating_mul(now.block_size.into());
+    let uptime = HumanDuration(Duration::from_secs(now.uptime_s as u64));
+    let latency = match clients.p50_ms.zip(clients.p99_ms) {
+        Some((p50, p99)) => format!("median {p50:.1} ms, 99th percentile {p99:.1} ms"),
+        None => "no recent requests".into(),
+    };
+    let mut rows = vec![
+        (
+            "Health",
+            format!("{}, up {uptime}, version {}", health(now), now.version),
+        ),
+        ("Objects", HumanCount(engine.objects).to_string()),
+        (
+            "Space",
+            share(bytes(engine.used_blocks), bytes(now.capacity_blocks)),
+        ),
+        ("Catalog", share(engine.catalog_bytes, now.catalog_capacity)),
+        ("Clients", {
+            let operations = rate(|status| status.clients.operations);
+            let (open, refused) = (clients.connections, engine.refused);
+            format!("{operations:.0} operations/s, {open} connected, {refused} turned away")
+        }),
+        ("Latency", latency),
+        ("Storage", {
+            let gets = rate(|status| status.engine.storage_gets);
+            let puts = rate(|status| status.engine.storage_puts);
+            format!(
+                "{gets:.0} GET/s, {puts:.0} PUT/s, {} errors",
+                engine.storage_errors
+            )
+        }),
+        ("Ticks", {
+            let (late, overruns) = (engine.late_ticks, engine.overruns);
+            let schedule = format!("{} slots every {} ms", now.batch, now.interval_ms);
+            format!(
+                "{schedule}; of {}, {late} late and {overruns} overrun",
+                engine.ticks
+            )
+        }),
+    ];
+    rows.extend(
+        now.monthly_cost_usd
+            .map(|usd| ("Cost", format!("about ${usd:.0} a month"))),
+    );
+    rows
+}
+
+fn share(used: u64, all: u64) -> String {
+    let percent = 100.0 * used as f64 / all.max(1) as f64;
+    format!(
+        "{} of {} ({percent:.0}%)",
+        HumanBytes(used),
+        HumanBytes(all)
+    )
+}
