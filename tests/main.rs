@@ -2,4 +2,7 @@
 
 mod harness;
 
+mod bad_input;
+mod client_commands;
+mod serve;
 mod storage_node;
