@@ -15,9 +15,13 @@ use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 use tokio::runtime::{Builder, Runtime};
 
+/// As in the `cloak` binary.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 const BATCH: usize = 4000;
 const SLOT: usize = 1041;
-/// A million slots.
+/// Each piece is read evenly over this many ticks, so half a million slots are unread.
 const PIECES: usize = 250;
 const TICKS: usize = 200;
 const CALLS_EACH: usize = 200;
@@ -57,21 +61,22 @@ fn name(tick: usize, random: u128) -> ObjectName {
 async fn median_tick(store: &NodeStore, slots_per_object: usize) -> Result<Duration, StoreError> {
     let mut rng = StdRng::seed_from_u64(1);
     let object = Bytes::from(vec![7; slots_per_object * SLOT]);
-    let (mut unread, mut times) = (Vec::new(), Vec::new());
+    let (mut pieces, mut times) = (Vec::<Vec<Read>>::new(), Vec::new());
     for tick in 0..PIECES + TICKS {
+        let (mut reads, mut spent) = (Vec::new(), Vec::new());
+        for unread in &mut pieces[tick.saturating_sub(PIECES)..] {
+            let mut drawn = unread.split_off(unread.len() - BATCH / PIECES);
+            drawn.sort_by_key(|read| read.name);
+            if slots_per_object == 1 || unread.is_empty() {
+                spent.extend(drawn.iter().map(|read| read.name));
+            }
+            reads.extend(drawn);
+        }
+        spent.dedup();
         let mut piece: Vec<_> = (0..BATCH / slots_per_object)
             .map(|_| (name(tick, rng.random()), object.clone()))
             .collect();
         piece.sort_by_key(|(name, _)| *name);
-        let count = if tick < PIECES { 0 } else { BATCH };
-        let _ = unread.partial_shuffle(&mut rng, count);
-        let mut reads: Vec<Read> = unread.split_off(unread.len() - count);
-        reads.sort_by_key(|read| read.name);
-        let spent: Vec<_> = reads
-            .iter()
-            .filter(|_| slots_per_object == 1)
-            .map(|read| read.name)
-            .collect();
 
         let start = Instant::now();
         store
@@ -83,13 +88,16 @@ async fn median_tick(store: &NodeStore, slots_per_object: usize) -> Result<Durat
         times.push(start.elapsed());
 
         put.into_iter().chain(deleted).collect::<Result<(), _>>()?;
-        for (name, _) in piece {
-            let offsets = (0..object.len() as u64).step_by(SLOT);
-            unread.extend(offsets.map(|start| Read {
-                name,
-                range: Some(start..start + SLOT as u64),
-            }));
-        }
+        let slots = |(name, bytes): (ObjectName, Bytes)| {
+            (0..bytes.len() as u64)
+                .step_by(SLOT)
+                .map(move |start| Read {
+                    name,
+                    range: Some(start..start + SLOT as u64),
+                })
+        };
+        pieces.push(piece.into_iter().flat_map(slots).collect());
+        pieces[tick].shuffle(&mut rng);
     }
     Ok(*times[PIECES..].select_nth_unstable(TICKS / 2).1)
 }
