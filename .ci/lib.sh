@@ -113,10 +113,12 @@ s3_curl() {
         --header 'x-amz-content-sha256: UNSIGNED-PAYLOAD' "${@:2}" "$AWS_ENDPOINT_URL/$1"
 }
 
-# A server answers before it can store, so readiness is a write that works.
+# A server answers before it can store, so readiness is a write that works. SeaweedFS takes one
+# write at once, and then none for twenty seconds.
 _bucket_works() {
     s3_curl cloak -X PUT || true
-    s3_curl cloak/ready -X PUT --data-binary ready && s3_curl cloak/ready -X DELETE
+    s3_curl cloak/ready -X PUT -d first && s3_curl cloak/ready -X PUT -d second &&
+        s3_curl cloak/ready -X DELETE
 }
 
 # _await_s3 PORT LOG
