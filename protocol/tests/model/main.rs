@@ -1,0 +1,521 @@
+//! The protocol against plain maps, over many small shapes, with crashes at random points.
+
+mod plain;
+mod rig;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::UNIX_EPOCH;
+
+use bytes::Bytes;
+use cloak_protocol::{
+    Completion, Condition, Error, Finish, Limits, ListQuery, ReaderId, Reply, Room, Tags, UploadId,
+};
+use rand::seq::{IndexedRandom, IteratorRandom};
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha20Rng;
+
+use crate::plain::{Change, Key, Plain, Value};
+use crate::rig::{BLOCK, CAPACITY, Rig};
+
+const BUCKETS: [&str; 2] = ["default", "other"];
+const KEYS: [&str; 9] = [
+    "a",
+    "a/",
+    "a/b",
+    "a//b",
+    "a/c/d",
+    "a0",
+    "b\0",
+    "é",
+    "\u{10ffff}",
+];
+
+/// What a ticket stands for.
+enum Waiting {
+    Change(Change),
+    Block(Vec<u8>),
+    Pause(Writer),
+}
+
+struct Writer {
+    id: UploadId,
+    rest: Vec<u8>,
+    change: Change,
+}
+
+/// The blocks that a reader has still to fetch, with what each must hold.
+struct Reader {
+    id: ReaderId,
+    blocks: Vec<(usize, u32, Vec<u8>)>,
+}
+
+struct Run {
+    rig: Rig,
+    rng: ChaCha20Rng,
+    plain: Plain,
+    waiting: BTreeMap<usize, Waiting>,
+    tickets: usize,
+    writers: Vec<Writer>,
+    readers: Vec<Reader>,
+    blocks_checked: usize,
+}
+
+impl Run {
+    fn new(seed: u64) -> Self {
+        let mut rng = ChaCha20Rng::seed_from_u64(seed);
+        let limits = Limits {
+            cache_blocks: [0, 2, 16][rng.random_range(0..3)],
+            upload_window: 2,
+            upload_pool: 6,
+            early_acks: 0,
+            readers_per_set: usize::MAX,
+            idle_ticks: u64::MAX,
+        };
+        let rig = Rig::new(
+            rig::random_shape(&mut rng),
+            limits,
+            ChaCha20Rng::from_rng(&mut rng),
+        );
+        let (plain, waiting, writers, readers) = (Plain::new(), BTreeMap::new(), vec![], vec![]);
+        Self {
+            rig,
+            rng,
+            plain,
+            waiting,
+            tickets: 0,
+            writers,
+            readers,
+            blocks_checked: 0,
+        }
+    }
+
+    fn act(&mut self) {
+        let bucket = BUCKETS[usize::from(self.rng.random_bool(0.1))];
+        let key = (bucket, (*KEYS.choose(&mut self.rng).unwrap()).to_owned());
+        let open = self.plain.multiparts.keys().choose(&mut self.rng).cloned();
+        match (self.rng.random_range(0..100), open) {
+            (0..12, _) => {
+                let change = Change::Put(key.clone(), self.value(), self.condition(&key));
+                self.submit(change);
+            }
+            (12..16, _) => {
+                let condition = self.condition(&key);
+                self.submit(Change::Delete(key, condition));
+            }
+            (16, _) => self.submit(Change::CreateBucket("other")),
+            (17, _) => self.submit(Change::DeleteBucket("other")),
+            (18, _) => {
+                let ticket = self.ticket();
+                let created =
+                    self.rig
+                        .machine
+                        .create_multipart(key.0, &key.1, &vec![], UNIX_EPOCH, ticket);
+                if let Ok(id) = created {
+                    self.waiting
+                        .insert(ticket, Waiting::Change(Change::CreateMultipart(key, id)));
+                }
+            }
+            (19..26, Some((key, id))) => {
+                let change = Change::PutPart(key, id, self.rng.random_range(6..11), self.value());
+                self.submit(change);
+            }
+            (26, Some(open)) => {
+                let parts = self.plain.multiparts[&open]
+                    .iter()
+                    .filter(|_| self.rng.random_bool(0.8));
+                let parts: Vec<_> = parts.map(|(&number, part)| (number, part.etag)).collect();
+                let (key, id) = open;
+                let is_empty = parts.is_empty();
+                self.submit(if is_empty {
+                    Change::Abort(key, id)
+                } else {
+                    Change::Complete(key, id, parts)
+                });
+            }
+            (27..36, _) => self.open(&key),
+            (36, _) => self.compare_listing(bucket),
+            (37..54, _) => self.fetch(),
+            (54..82, _) => self.write(),
+            _ => self.rig.step(),
+        }
+        self.take_replies();
+    }
+
+    fn value(&mut self) -> Value {
+        let most = if self.rng.random_bool(0.3) {
+            7 * BLOCK
+        } else {
+            BLOCK
+        };
+        Value::new(
+            (0..self.rng.random_range(0..=most))
+                .map(|_| self.rng.random())
+                .collect(),
+        )
+    }
+
+    fn condition(&mut self, key: &Key) -> Condition {
+        let current = Tags::OneOf(
+            self.plain
+                .objects
+                .get(key)
+                .iter()
+                .map(|value| value.etag)
+                .collect(),
+        );
+        match self.rng.random_range(0..8) {
+            0 => Condition {
+                if_match: Some(current),
+                if_none_match: None,
+            },
+            1 => Condition {
+                if_match: None,
+                if_none_match: Some(Tags::Any),
+            },
+            _ => Condition::default(),
+        }
+    }
+
+    fn ticket(&mut self) -> usize {
+        self.tickets += 1;
+        self.tickets
+    }
+
+    fn submit(&mut self, change: Change) {
+        let ticket = self.ticket();
+        let machine = &mut self.rig.machine;
+        let length = |value: &Value| ticket.is_multiple_of(2).then_some(value.bytes.len() as u64);
+        let upload = |id, value: &Value| Some((id, value.bytes.clone()));
+        let submitted = match &change {
+            Change::CreateBucket(name) => machine
+                .create_bucket(name, UNIX_EPOCH, ticket)
+                .map(|_| None),
+            Change::DeleteBucket(name) => machine.delete_bucket(name, ticket).map(|_| None),
+            Change::Put((bucket, key), value, _) => machine
+                .begin_upload(bucket, key, length(value))
+                .map(|id| upload(id, value)),
+            Change::PutPart((bucket, key), id, number, value) => machine
+                .begin_part(bucket, key, *id, *number, length(value))
+                .map(|id| upload(id, value)),
+            Change::Delete((bucket, key), condition) => machine
+                .delete(bucket, key, condition.clone(), ticket)
+                .map(|_| None),
+            Change::Complete((bucket, key), id, parts) => {
+                let (parts, condition) = (parts.clone(), Condition::default());
+                let completion = Completion {
+                    parts,
+                    metadata: vec![],
+                    condition,
+                    now: UNIX_EPOCH,
+                };
+                machine
+                    .complete_multipart(bucket, key, *id, completion, ticket)
+                    .map(|_| None)
+            }
+            Change::Abort((bucket, key), id) => machine
+                .abort_multipart(bucket, key, *id, ticket)
+                .map(|_| None),
+            Change::CreateMultipart(..) => unreachable!("the machine chooses its id"),
+        };
+        match submitted {
+            Ok(Some((id, rest))) => self.writers.push(Writer { id, rest, change }),
+            Ok(None) => drop(self.waiting.insert(ticket, Waiting::Change(change))),
+            Err(Error::Full(_) | Error::Busy) => {}
+            Err(error) => assert_eq!(self.plain.apply(change), Err(error)),
+        }
+    }
+
+    /// Moves one upload on by a block, finishes it, or cuts it short.
+    fn write(&mut self) {
+        let Some(index) = (0..self.writers.len()).choose(&mut self.rng) else {
+            return;
+        };
+        let Writer {
+            id,
+            mut rest,
+            change,
+        } = self.writers.swap_remove(index);
+        let ticket = self.ticket();
+        let machine = &mut self.rig.machine;
+        if self.rng.random_bool(0.03) {
+            return machine.abandon_upload(id);
+        }
+        let outcome = if rest.len() > BLOCK {
+            let block = Bytes::from_iter(rest.drain(..BLOCK));
+            machine.push_block(id, block, || ticket).map(|is_paused| {
+                let writer = Writer { id, rest, change };
+                match is_paused {
+                    true => drop(self.waiting.insert(ticket, Waiting::Pause(writer))),
+                    false => self.writers.push(writer),
+                }
+            })
+        } else {
+            let (md5, condition) = match &change {
+                Change::Put(_, value, condition) => (value.etag.md5, condition.clone()),
+                Change::PutPart(.., value) => (value.etag.md5, Condition::default()),
+                _ => unreachable!("only these have blocks"),
+            };
+            let metadata = &vec![("x".to_owned(), "y".repeat(ticket % 90))];
+            let finish = Finish {
+                last: rest.into(),
+                md5,
+                now: UNIX_EPOCH,
+                metadata,
+                condition,
+            };
+            let finished = machine.finish_upload(id, finish, ticket);
+            finished.map(|_| drop(self.waiting.insert(ticket, Waiting::Change(change))))
+        };
+        if let Err(error) = outcome {
+            assert!(matches!(error, Error::Full(_) | Error::Busy), "{error}");
+            machine.abandon_upload(id);
+        }
+    }
+
+    fn open(&mut self, key: &Key) {
+        let opened = self.rig.machine.open(key.0, &key.1);
+        let (opened, value) = match (opened, self.plain.get(key)) {
+            (Ok(opened), Ok(value)) => (opened, value),
+            (opened, value) => return assert_eq!(opened.err(), value.err()),
+        };
+        assert_eq!(
+            (opened.info.size, opened.info.etag),
+            (value.bytes.len() as u64, value.etag)
+        );
+        let mut sizes: Vec<_> = opened.parts.iter().map(|part| part.info.size).collect();
+        sizes.extend(opened.info.multipart.is_none().then_some(opened.info.size));
+        let (mut rest, mut blocks) = (&value.bytes[..], Vec::new());
+        for (segment, size) in sizes.into_iter().enumerate() {
+            let chunks = rest.split_off(..size as usize).unwrap().chunks(BLOCK);
+            blocks.extend(
+                chunks
+                    .zip(0..)
+                    .map(|(bytes, index)| (segment, index, bytes.to_vec())),
+            );
+        }
+        assert!(rest.is_empty());
+        self.readers.push(Reader {
+            id: opened.reader,
+            blocks,
+        });
+    }
+
+    /// Moves one reader on. Its version may long have been replaced.
+    fn fetch(&mut self) {
+        let Some(index) = (0..self.readers.len()).choose(&mut self.rng) else {
+            return;
+        };
+        let id = self.readers[index].id;
+        let Some((segment, block, expected)) = self.readers[index].blocks.pop() else {
+            self.readers.swap_remove(index);
+            return self.rig.machine.close(id);
+        };
+        let ticket = self.ticket();
+        match self
+            .rig
+            .machine
+            .fetch(id, segment, block, || ticket)
+            .unwrap()
+        {
+            Some(block) => self.check_block(&block, &expected),
+            None => drop(self.waiting.insert(ticket, Waiting::Block(expected))),
+        }
+    }
+
+    fn check_block(&mut self, block: &[u8], expected: &[u8]) {
+        assert_eq!(&block[..expected.len()], expected);
+        self.blocks_checked += 1;
+    }
+
+    /// Verdicts come in the order in which the changes took effect.
+    fn take_replies(&mut self) {
+        for (ticket, reply) in self.rig.machine.replies() {
+            match (self.waiting.remove(&ticket).unwrap(), reply) {
+                (Waiting::Change(change), Reply::Logged(verdict)) => {
+                    assert_eq!(verdict, self.plain.apply(change.clone()), "{change:?}");
+                }
+                (Waiting::Block(expected), Reply::Block(block)) => {
+                    self.check_block(&block, &expected)
+                }
+                (Waiting::Pause(writer), Reply::Resume) => self.writers.push(writer),
+                (_, reply) => panic!("the wrong kind of reply: {reply:?}"),
+            }
+        }
+    }
+
+    fn compare_listing(&mut self, bucket: &str) {
+        let prefix = *["", "a", "a/"].choose(&mut self.rng).unwrap();
+        let delimiter = *["", "/"].choose(&mut self.rng).unwrap();
+        let query = ListQuery {
+            prefix,
+            delimiter,
+            after: "",
+            limit: self.rng.random_range(1..5),
+        };
+        let (mut listed, mut after) = (BTreeSet::new(), Some(String::new()));
+        while let Some(start) = after {
+            let Ok(page) = self.rig.machine.list(
+                bucket,
+                &ListQuery {
+                    after: &start,
+                    ..query
+                },
+            ) else {
+                return assert!(!self.plain.buckets.contains(bucket));
+            };
+            for name in page
+                .objects
+                .into_iter()
+                .map(|(key, _)| key)
+                .chain(page.prefixes)
+            {
+                assert!(name > start && listed.insert(name));
+            }
+            after = page.next;
+        }
+        assert_eq!(listed, self.plain.list(bucket, &query));
+    }
+
+    fn crash(&mut self) {
+        // A record that has landed counts, so the doomed machine tells what it holds.
+        self.rig.acknowledge();
+        self.take_replies();
+        let before = self.rig.machine.usage();
+        self.rig.crash();
+        let after = self.rig.machine.usage();
+        assert_eq!(
+            (before.objects, before.used_blocks, before.catalog_bytes),
+            (after.objects, after.used_blocks, after.catalog_bytes)
+        );
+        (self.waiting, self.writers, self.readers) = Default::default();
+    }
+
+    /// Runs until nothing waits, which must not take more than a few cycles.
+    fn settle(&mut self) {
+        let mut steps = 30 * self.rig.machine.shape().cycle_ticks();
+        loop {
+            while !self.writers.is_empty() || !self.readers.is_empty() {
+                self.write();
+                self.fetch();
+            }
+            if self.waiting.is_empty() {
+                return;
+            }
+            steps = steps.checked_sub(1).expect("work is stuck");
+            self.rig.step();
+            self.take_replies();
+        }
+    }
+
+    fn read_everything(&mut self) {
+        for key in self.plain.objects.keys().cloned().collect::<Vec<_>>() {
+            self.open(&key);
+        }
+        for ((key, id), parts) in &self.plain.multiparts {
+            let listed = self.rig.machine.parts(key.0, &key.1, *id).unwrap();
+            assert!(
+                listed
+                    .iter()
+                    .map(|part| part.info.etag)
+                    .eq(parts.values().map(|part| part.etag))
+            );
+        }
+        self.settle();
+    }
+
+    /// Nothing may be left of what is deleted: the whole capacity can be filled again.
+    fn empty_and_refill(&mut self) {
+        let deletes = self
+            .plain
+            .objects
+            .keys()
+            .map(|key| Change::Delete(key.clone(), Condition::default()));
+        let aborts = self
+            .plain
+            .multiparts
+            .keys()
+            .map(|(key, id)| Change::Abort(key.clone(), *id));
+        deletes
+            .chain(aborts)
+            .collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|change| self.submit(change));
+        self.settle();
+        assert_eq!(self.rig.machine.usage().used_blocks, 0);
+        let machine = &mut self.rig.machine;
+        let whole = CAPACITY * BLOCK as u64;
+        assert_eq!(
+            machine.begin_upload("default", "a", Some(whole + 1)),
+            Err(Error::TooLarge)
+        );
+        machine.begin_upload("default", "a", Some(whole)).unwrap();
+        assert_eq!(
+            machine.begin_upload("default", "b", Some(1)),
+            Err(Error::Full(Room::Blocks))
+        );
+    }
+}
+
+#[test]
+fn agrees_with_plain_maps_through_crashes() {
+    let mut blocks_checked = 0;
+    for seed in 0..150 {
+        println!("seed {seed}");
+        let mut run = Run::new(seed);
+        let crash_chance = [0.0005, 0.003, 0.03][seed as usize % 3];
+        for _ in 0..2500 {
+            run.act();
+            if run.rng.random_bool(crash_chance) {
+                run.crash();
+            }
+        }
+        run.settle();
+        // Long enough for every entry to depend on having been logged again.
+        (0..4 * run.rig.machine.shape().retained_records()).for_each(|_| run.rig.step());
+        if seed % 2 == 0 {
+            run.crash();
+        }
+        run.read_everything();
+        run.empty_and_refill();
+        blocks_checked += run.blocks_checked;
+    }
+    assert!(
+        blocks_checked > 10_000,
+        "only {blocks_checked} blocks were read"
+    );
+}
+
+#[test]
+fn a_full_catalog_stays_within_the_log() {
+    for seed in 0..20 {
+        let mut run = Run::new(seed);
+        let shape = run.rig.machine.shape().clone();
+        for round in 0..300 {
+            let key = format!("{}{}", round % 100, "k".repeat(round % 100));
+            run.submit(Change::Put(
+                ("default", key),
+                Value::new(Vec::new()),
+                Condition::default(),
+            ));
+            run.settle();
+            if round % 7 == 0 {
+                run.crash();
+            }
+        }
+        let used = run.rig.machine.usage().catalog_bytes;
+        assert!(used <= shape.spec().catalog_capacity);
+        assert!(used + shape.entry_limit() as u64 > shape.spec().catalog_capacity);
+    }
+}
+
+#[test]
+fn repeated_starts_from_one_head_add_no_objects() {
+    for seed in 0..30 {
+        let mut run = Run::new(seed);
+        (0..600).for_each(|_| run.act());
+        run.crash();
+        let after_one = run.rig.objects.clone();
+        (0..3).for_each(|_| run.crash());
+        assert_eq!(run.rig.objects, after_one);
+    }
+}
