@@ -34,6 +34,8 @@ pub struct Status {
     pub capacity_blocks: u64,
     /// Bytes that the catalog can hold.
     pub catalog_capacity: u64,
+    /// Before this tick a new store reads less than a batch, so a benchmark waits for it.
+    pub warm_up_ticks: u64,
     /// The store's estimated bill.
     pub monthly_cost_usd: Option<f64>,
     /// What clients do.
@@ -179,6 +181,7 @@ impl Monitor {
             block_size: shape.spec().block_size,
             capacity_blocks: shape.spec().capacity,
             catalog_capacity: shape.spec().catalog_capacity,
+            warm_up_ticks: shape.warm_up_ticks(),
             monthly_cost_usd: self.monthly_cost_usd,
             clients: self.traffic.status(),
             engine: EngineStatus::new(&self.engine.stats()),
