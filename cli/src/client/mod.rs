@@ -23,6 +23,7 @@ use serde::de::DeserializeOwned;
 
 use self::address::GatewayUrl;
 pub(crate) use self::address::Location;
+pub(crate) use self::tls::tls_config;
 use crate::exit::Exit;
 use crate::{settings, units};
 

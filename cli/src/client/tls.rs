@@ -16,10 +16,7 @@ use crate::text_file;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub(super) fn connector(
-    https: bool,
-    ca_file: Option<&Path>,
-) -> Result<HttpsConnector<HttpConnector>> {
+pub(crate) fn tls_config(https: bool, ca_file: Option<&Path>) -> Result<ClientConfig> {
     let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
     let config =
         ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
@@ -31,12 +28,19 @@ pub(super) fn connector(
             .with_native_roots()
             .context("the system has no certificates; add --ca-file")?,
     };
+    Ok(config.with_no_client_auth())
+}
+
+pub(super) fn connector(
+    https: bool,
+    ca_file: Option<&Path>,
+) -> Result<HttpsConnector<HttpConnector>> {
     let mut tcp = HttpConnector::new();
     tcp.enforce_http(false);
     tcp.set_nodelay(true);
     tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
     Ok(HttpsConnectorBuilder::new()
-        .with_tls_config(config.with_no_client_auth())
+        .with_tls_config(tls_config(https, ca_file)?)
         .https_or_http()
         .enable_http1()
         .wrap_connector(tcp))
