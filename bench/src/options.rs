@@ -1,0 +1,189 @@
+//! What a user may ask of a benchmark.
+
+use std::fmt::Debug;
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use cloak_engine::Ack;
+use cloak_planner::Wishes;
+
+use crate::values::{MAX_VALUE_BYTES, MIN_VALUE_BYTES};
+use crate::{Endpoint, Pattern};
+
+/// A named benchmark.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Scenario {
+    /// Cloak beside the unsafe baseline, or load on a running gateway.
+    #[default]
+    Compare,
+    /// The paper's comparison, at a million values, with both kinds of acknowledgement.
+    Throughput,
+    /// The paper's batch and interval, and the CPU that a tick takes.
+    PaperBatch,
+    /// Cloak beside direct calls to an S3 server.
+    Direct,
+    /// Cold reads and durable writes under light load.
+    Latency,
+    /// Memory and CPU with ten times the objects.
+    Scale,
+    /// The paper's four sweeps.
+    Sweeps,
+    /// Workloads without locality.
+    BadCases,
+    /// The time to start on a loaded store.
+    Recovery,
+    /// The time until a standby serves after a crash.
+    Takeover,
+    /// Ten times the load that a gateway can carry.
+    Overload,
+    /// Constant overwrites of a full store.
+    Full,
+}
+
+impl Scenario {
+    const NAMES: [(&str, Self); 12] = [
+        ("compare", Self::Compare),
+        ("throughput", Self::Throughput),
+        ("paper-batch", Self::PaperBatch),
+        ("direct", Self::Direct),
+        ("latency", Self::Latency),
+        ("scale", Self::Scale),
+        ("sweeps", Self::Sweeps),
+        ("bad-cases", Self::BadCases),
+        ("recovery", Self::Recovery),
+        ("takeover", Self::Takeover),
+        ("overload", Self::Overload),
+        ("full", Self::Full),
+    ];
+}
+
+impl FromStr for Scenario {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let mut names = Self::NAMES.into_iter();
+        let found = names.find(|(name, _)| name.eq_ignore_ascii_case(text.trim()));
+        found.map(|(_, scenario)| scenario).ok_or_else(|| {
+            let names = Self::NAMES.map(|(name, _)| name).join(", ");
+            format!("the scenarios are {names}")
+        })
+    }
+}
+
+/// What is measured.
+#[derive(Clone, Default)]
+pub enum Place {
+    /// A storage node inside this process, reached over loopback.
+    #[default]
+    OwnNode,
+    /// A store inside this process, with no network in between.
+    Memory,
+    /// A storage node, by its `tcp://` URL.
+    Node(String),
+    /// A bucket, by its `s3://` URL.
+    S3(String),
+    /// A running gateway.
+    Target(Endpoint),
+}
+
+/// Whatever is `None` is chosen by the scenario.
+#[derive(Clone, Default)]
+pub struct Options {
+    /// Which benchmark to run.
+    pub scenario: Scenario,
+    /// Where to run it.
+    pub place: Place,
+    /// A trace file, which replaces the synthetic workload.
+    pub trace: Option<PathBuf>,
+    /// How the synthetic workload picks keys.
+    pub pattern: Option<Pattern>,
+    /// The number of keys.
+    pub keys: Option<u32>,
+    /// The bytes in a value.
+    pub value_size: Option<u64>,
+    /// The Zipf exponent.
+    pub skew: Option<f64>,
+    /// The share of operations that write, from 0 to 1.
+    pub write_share: Option<f64>,
+    /// Seeds the workload.
+    pub seed: u64,
+    /// The number of connections.
+    pub clients: Option<usize>,
+    /// The requests that a connection sends before it reads their replies.
+    pub pipeline: Option<usize>,
+    /// The operations in a request. Above 1 they take the many-operations route.
+    pub per_request: Option<usize>,
+    /// Operations a second, for an open loop.
+    pub rate: Option<f64>,
+    /// How long each measurement lasts.
+    pub duration: Option<Duration>,
+    /// How long the load runs before each measurement.
+    pub settle: Option<Duration>,
+    /// The shape flags.
+    pub shape: Wishes,
+    /// When the gateway acknowledges a write.
+    pub ack: Option<Ack>,
+    /// The bytes of the gateway's cache.
+    pub cache: Option<u64>,
+    /// The gateway's lease.
+    pub lease: Option<Duration>,
+    /// The gateway's fixed wait before each storage request.
+    pub guard: Option<Duration>,
+    /// The operations that the gateway admits at once.
+    pub max_requests: Option<usize>,
+}
+
+impl Options {
+    /// Refuses a value past its limit, and options that do not go together.
+    pub fn check(&self) -> Result<()> {
+        let hour = Duration::from_secs(3600);
+        let sizes = MIN_VALUE_BYTES..=MAX_VALUE_BYTES;
+        let operations = 1..=cloak_gateway::wire::MAX_OPERATIONS;
+        within("--keys", self.keys, 1..=100_000_000)?;
+        within("--value-size", self.value_size, sizes)?;
+        within("--skew", self.skew, 0.0..=10.0)?;
+        within("--write-share", self.write_share, 0.0..=1.0)?;
+        within("--clients", self.clients, 1..=60_000)?;
+        within("--pipeline", self.pipeline, 1..=1024)?;
+        within("--per-request", self.per_request, operations)?;
+        within("--max-requests", self.max_requests, 1..=1 << 24)?;
+        within("--rate", self.rate, 1.0..=10_000_000.0)?;
+        within(
+            "--duration",
+            self.duration,
+            Duration::from_millis(100)..=hour,
+        )?;
+        within("--settle", self.settle, Duration::ZERO..=hour)?;
+
+        let compares = self.scenario == Scenario::Compare;
+        ensure!(
+            compares || !matches!(self.place, Place::Target(_)),
+            "a scenario starts its own gateway; leave out the scenario or --target"
+        );
+        let replays = matches!(
+            self.scenario,
+            Scenario::Compare | Scenario::Throughput | Scenario::PaperBatch | Scenario::Direct
+        );
+        ensure!(
+            replays || self.trace.is_none(),
+            "this scenario has a workload of its own; leave out --trace"
+        );
+        Ok(())
+    }
+}
+
+fn within<T: PartialOrd + Debug>(
+    flag: &str,
+    value: Option<T>,
+    range: RangeInclusive<T>,
+) -> Result<()> {
+    let (least, most) = (range.start(), range.end());
+    ensure!(
+        value.is_none_or(|value| range.contains(&value)),
+        "{flag} must be from {least:?} to {most:?}"
+    );
+    Ok(())
+}

@@ -1,0 +1,199 @@
+//! Fills in whatever the options leave open.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use cloak_engine::{Ack, Settings, Shape};
+use cloak_gateway::wire;
+use cloak_planner::{Preset, StoreKind, Trace, Wishes};
+
+use crate::client::Traffic;
+use crate::measure::Window;
+use crate::options::{Options, Place};
+use crate::workload::Workload;
+
+/// A bucket's name and a key, which is a number.
+const KEY_BYTES: u64 = 16;
+/// What the clients may hold in flight, by their largest value.
+const MAX_BYTES_IN_FLIGHT: usize = 4 << 30;
+/// Leaves room under a gateway's usual limit of 4,096 connections.
+const USUAL_CLIENTS: usize = 4000;
+
+/// Everything that one store is created and loaded with.
+#[derive(Clone)]
+pub(crate) struct Plan {
+    pub workload: Workload,
+    pub traffic: Traffic,
+    pub window: Window,
+    pub shape: Shape,
+    pub settings: Settings,
+}
+
+impl Plan {
+    pub(crate) fn new(options: &Options) -> Result<Self> {
+        let workload = workload(options)?;
+        let shape = shape(options, &workload)?;
+        let traffic = traffic(options, &workload, shape.batch())?;
+        let cache = options
+            .cache
+            .unwrap_or(1000 * u64::from(workload.value_size));
+        let settings = Settings {
+            ack: options.ack.unwrap_or_default(),
+            lease: options.lease,
+            guard: options.guard,
+            cache_bytes: Some(cache),
+            max_requests: options.max_requests,
+            ..Settings::default()
+        };
+        Ok(Self {
+            window: window(options),
+            workload,
+            traffic,
+            shape,
+            settings,
+        })
+    }
+
+    /// The lines at the head of a report.
+    pub(crate) fn describe(&self) -> Vec<String> {
+        let ack = match self.settings.ack {
+            Ack::Durable => "durable",
+            Ack::Memory => "memory",
+        };
+        let cache = self.settings.cache_bytes.unwrap_or_default();
+        vec![
+            format!("workload  {}", self.workload.describe()),
+            format!("load      {}", self.traffic.describe()),
+            format!("shape     {}", cloak_planner::shape_flags(&self.shape)),
+            format!("gateway   --ack {ack} --cache {cache}"),
+        ]
+    }
+}
+
+pub(crate) fn window(options: &Options) -> Window {
+    Window {
+        settle: options.settle.unwrap_or(Duration::from_secs(1)),
+        duration: options.duration.unwrap_or(Duration::from_secs(3)),
+    }
+}
+
+pub(crate) fn workload(options: &Options) -> Result<Workload> {
+    let trace = options.trace.as_deref().map(Trace::open).transpose()?;
+    trace.iter().try_for_each(Workload::check_trace)?;
+    let usual_keys = match options.place {
+        Place::S3(_) | Place::Target(_) => 2000,
+        _ => 100_000,
+    };
+    let keys = trace.as_ref().map(Trace::key_count).or(options.keys);
+    Ok(Workload {
+        keys: keys.unwrap_or(usual_keys),
+        value_size: options.value_size.unwrap_or(1024) as u32,
+        pattern: options.pattern.unwrap_or_default(),
+        skew: options.skew.unwrap_or(1.0),
+        write_share: options.write_share.unwrap_or(0.5),
+        seed: options.seed,
+        trace: trace.map(Arc::new),
+    })
+}
+
+/// By default four batches' worth of operations are in flight, which keeps every set's queue busy.
+pub(crate) fn traffic(options: &Options, workload: &Workload, batch: u32) -> Result<Traffic> {
+    let largest = workload.largest_value();
+    let pipeline = options.pipeline.unwrap_or(1);
+    let per_request = options.per_request.unwrap_or(1);
+    // A request ends with its slowest operation, so more of them are in flight than are waiting.
+    let wanted = batch as usize * if per_request > 1 { 8 } else { 4 };
+    // In an open loop, a second's worth of arrivals.
+    let wanted = options.rate.map_or(wanted, |rate| rate as usize);
+    let affordable = (256 << 20) / (largest * pipeline * per_request);
+    let usual = (wanted / per_request)
+        .max(16)
+        .min(affordable)
+        .clamp(1, USUAL_CLIENTS);
+    let traffic = Traffic {
+        pipeline,
+        per_request: (per_request > 1).then_some(per_request),
+        rate: options.rate,
+        ..Traffic::closed(options.clients.unwrap_or(usual))
+    };
+    ensure!(
+        per_request * (largest + 64) <= wire::MAX_REQUEST_BYTES,
+        "{per_request} values of {largest} bytes do not fit in a request; lower --per-request"
+    );
+    ensure!(
+        traffic.in_flight() * (largest + 64) <= MAX_BYTES_IN_FLIGHT,
+        "the clients would hold over 4 GiB in flight; lower --clients, --pipeline or --per-request"
+    );
+    Ok(traffic)
+}
+
+/// Many keys to a request, and enough requests to fill the batches that a durable write waits for.
+pub(crate) fn bulk_traffic(workload: &Workload, batch: u32) -> Traffic {
+    let largest = workload.largest_value();
+    let per_request = ((256 << 10) / largest).clamp(1, 250);
+    let clients = (6 * batch as usize).div_ceil(per_request);
+    Traffic {
+        per_request: Some(per_request),
+        ..Traffic::closed(clients.clamp(8, 128).min((256 << 20) / largest))
+    }
+}
+
+/// The paper's batch of 4,000 for a million blocks, scaled as the least batch is.
+pub(crate) fn paper_batch(blocks: u64) -> u32 {
+    (4.0 * (blocks as f64).sqrt()).max(32.0) as u32
+}
+
+fn shape(options: &Options, workload: &Workload) -> Result<Shape> {
+    let kind = match options.place {
+        Place::S3(_) => StoreKind::S3,
+        Place::Memory => StoreKind::Memory,
+        _ => StoreKind::Node,
+    };
+    let mut wishes = options.shape.clone();
+    let value_size = u64::from(workload.value_size);
+    let block_size = *wishes
+        .block_size
+        .get_or_insert(value_size.clamp(16, 64 << 10));
+    let blocks = workload.blocks(block_size);
+    // Overwrites hold two blocks for a while, and a small store's spare eighth is too little.
+    let spare = 8192_u64.saturating_sub(blocks / 8).min(blocks);
+    let capacity = *wishes
+        .capacity
+        .get_or_insert((blocks + spare).saturating_mul(block_size));
+    let room = capacity.div_ceil(block_size.max(1));
+    ensure!(
+        room >= blocks,
+        "the keys fill {blocks} blocks and the store holds {room}; raise --capacity"
+    );
+    wishes.needs.object_size = Some(blocks / u64::from(workload.keys) * block_size);
+    wishes.needs.key_bytes = Some(KEY_BYTES);
+    if kind != StoreKind::S3 {
+        favour_speed(&mut wishes, room, block_size, options.per_request);
+    }
+    Ok(cloak_planner::choose(&wishes, kind)?)
+}
+
+/// The planner's own choice keeps an idle gateway cheap. A benchmark starts from the paper's.
+fn favour_speed(wishes: &mut Wishes, blocks: u64, block_size: u64, per_request: Option<usize>) {
+    let layout = [
+        wishes.span,
+        wishes.depth,
+        wishes.write_area,
+        wishes.slots_per_object,
+    ];
+    if layout == [None; 4] {
+        wishes.preset.get_or_insert(Preset::Paper);
+    }
+    if wishes.budgets.is_some() || wishes.memory.is_some() {
+        return;
+    }
+    let span = u64::from(wishes.span.unwrap_or(1).max(1));
+    let batch = *wishes.batch.get_or_insert(paper_batch(blocks / span));
+    // A request for each operation leaves less of the machine to the batches.
+    let micros_a_slot = if per_request.unwrap_or(1) > 1 { 5 } else { 12 };
+    let micros = u64::from(batch) * micros_a_slot * block_size.div_ceil(2048);
+    wishes
+        .interval
+        .get_or_insert(Duration::from_millis((micros / 1000).max(5)));
+}
