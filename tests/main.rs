@@ -3,6 +3,7 @@
 mod harness;
 
 mod bad_input;
+mod bench;
 mod client_commands;
 mod serve;
 mod storage_node;

@@ -1,6 +1,7 @@
 //! The subcommands. Each is one module with an `Args` and a `run`, and one line in the table.
 
 mod audit;
+mod bench;
 mod completions;
 mod config;
 mod get;
@@ -45,6 +46,7 @@ commands! {
     Status => status,
     Plan => plan,
     StorageNode => storage_node,
+    Bench => bench,
     Audit => audit,
     Config => config,
     Completions => completions,

@@ -1,0 +1,142 @@
+//! `cloak bench`: what it reports and what it leaves behind. No test looks at a speed.
+
+use std::fs;
+use std::process::Command;
+
+use serde_json::Value;
+
+use crate::harness::*;
+
+const BRIEF: &str = "--keys 60 --value-size 100 --clients 8 --settle 10ms --duration 300ms";
+const TRACE: &str =
+    "op,key,size\nget,a,\nput,b,3000\ndelete,a,\nget,a,\nget,b,\nput,a,20\nget,a,\n";
+
+fn bench(site: &Site, flags: &str) -> Command {
+    let mut command = site.cloak();
+    command.arg("bench").args(flags.split_whitespace());
+    command
+}
+
+fn report(command: &mut Command) -> Value {
+    serde_json::from_str(&run(command.arg("--json")).success()).unwrap()
+}
+
+#[test]
+fn replays_a_trace_beside_the_baseline_and_leaves_the_store_as_it_was() {
+    for backend in [Backend::node(), Backend::s3()] {
+        let site = Site::new(&backend);
+        site.init(ONE_SLOT);
+        let before = backend.names("");
+        fs::write(site.path("trace.csv"), TRACE).unwrap();
+        let flags = "--trace trace.csv --clients 1 --preset paper --interval 20ms --svg plot.svg";
+        let report = report(bench(&site, flags).args(["--store", backend.url()]));
+        for name in ["cloak", "baseline", "baseline_cached"] {
+            assert_eq!(report[name]["operations"], 7, "{name}");
+            assert_eq!(report[name]["wrong_values"], 0, "{name}");
+            for figure in ["ops_per_s", "p50_ms", "p99_ms"] {
+                assert!(report[name][figure].is_number(), "{name} {figure}");
+            }
+        }
+        assert!(
+            fs::read_to_string(site.path("plot.svg"))
+                .unwrap()
+                .contains("baseline_cached")
+        );
+        assert_eq!(backend.names(""), before);
+    }
+}
+
+#[test]
+fn loads_a_running_gateway_in_a_bucket_of_its_own() {
+    let backend = Backend::node();
+    let site = Site::new(&backend);
+    site.init(ONE_SLOT);
+    let gateway = site.serve(&[]);
+    let client = gateway.client();
+    client.put("/v1/default/0", "mine").success();
+    let buckets = client.get("/v1").json();
+
+    fs::write(site.path("trace.csv"), TRACE).unwrap();
+    let flags = format!(
+        "--target {} --trace trace.csv --per-request 2",
+        gateway.url()
+    );
+    let report = report(&mut bench(&site, &flags));
+    assert_eq!(report["cloak"]["operations"], 7);
+    assert_eq!(report["cloak"]["wrong_values"], 0);
+    assert_eq!(report.get("baseline"), None);
+    assert_eq!(client.get("/v1").json(), buckets);
+    assert_eq!(client.get("/v1/default/0").text(), "mine");
+
+    for (flags, cause) in [("--batch 9", "--batch"), ("--keys 9000000", "fewer keys")] {
+        let refusal = run(bench(&site, flags).args(["--target", gateway.url()]));
+        assert!(
+            !refusal.status.success() && refusal.stderr.contains(cause),
+            "{}",
+            refusal.stderr
+        );
+    }
+}
+
+#[test]
+fn an_interrupted_benchmark_removes_its_objects() {
+    let backend = Backend::node();
+    let site = Site::new(&backend);
+    let mut command = bench(&site, "--keys 60 --clients 8 --duration 1h");
+    let mut process = Process::spawn(command.args(["--store", backend.url()]));
+    process.word_after("measuring with");
+    assert_eq!(process.terminate().status.code(), Some(130));
+
+    let log = fs::read_to_string(backend.access_log()).unwrap();
+    let start = log.find("bench-").unwrap();
+    let prefix = log[start..].split('/').next().unwrap();
+    let store = cloak_storage_mem::NodeStore::new(&format!("{}/{prefix}", backend.url())).unwrap();
+    let left = backend.with_store(async |_| cloak_storage::list_all(&store, "", None).await);
+    assert_eq!(left.unwrap(), []);
+}
+
+#[test]
+fn a_scenario_runs_gateway_processes_that_ignore_the_user_s_settings() {
+    let backend = Backend::node();
+    let site = Site::new(&backend);
+    let mut command = bench(&site, &format!("recovery {BRIEF}"));
+    let report = report(
+        command
+            .env("CLOAK_STORE", backend.url())
+            .env("CLOAK_TLS_KEY", "missing"),
+    );
+    assert_eq!(report["cloak"]["wrong_values"], 0);
+    assert_eq!(report["results"][1]["target"]["at_most"], 10.0);
+    assert!(
+        !fs::read_to_string(backend.access_log())
+            .unwrap()
+            .contains("bench-")
+    );
+}
+
+#[test]
+fn bad_flags_are_refused_by_name() {
+    let folder = tempfile::tempdir().unwrap();
+    for (flags, cause) in [
+        ("--keys 0", "--keys"),
+        ("--skew NaN", "--skew"),
+        ("--write-share 50", "--write-share"),
+        ("--value-size 4", "--value-size"),
+        ("--capacity 1k", "--capacity"),
+        (
+            "--value-size 1M --per-request 100 --keys 9",
+            "--per-request",
+        ),
+        ("--trace missing.csv", "missing.csv"),
+        ("--svg no/such/folder.svg", "folder.svg"),
+        ("direct", "--store s3://"),
+        ("sweeps --trace x", "--trace"),
+    ] {
+        let output = run(cloak(folder.path()).arg("bench").args(flags.split(' ')));
+        let last_line = output.stderr.lines().last().unwrap_or_default();
+        assert!(
+            !output.status.success() && last_line.contains(cause),
+            "{flags}: {last_line}"
+        );
+    }
+}
