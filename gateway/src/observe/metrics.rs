@@ -5,7 +5,7 @@ use prometheus_client::metrics::MetricType;
 use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
-use prometheus_client::metrics::info::Info;
+
 use prometheus_client::registry::Registry;
 
 use super::status::{Figure, HEALTH_STATES};
@@ -46,11 +46,12 @@ fn register_health(status: &Status, registry: &mut Registry) {
             .set((state == status.health).into());
     }
     registry.register("health", "1 for the state that the gateway is in", health);
-    registry.register(
-        "build",
-        "The version",
-        Info::new([("version", status.version.clone())]),
-    );
+    // A gauge, because readers of the older text format refuse the type `info`.
+    let build = Family::<_, Gauge>::default();
+    build
+        .get_or_create(&[("version", status.version.clone())])
+        .set(1);
+    registry.register("build_info", "Carries the version", build);
 }
 
 fn register_shape(status: &Status, registry: &mut Registry) {

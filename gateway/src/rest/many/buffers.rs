@@ -44,7 +44,7 @@ impl Share {
 
     /// Keeps only what the reply needs, until a client, however slow, has taken its last byte.
     pub(super) fn hold_for(self, reply: Vec<u8>) -> Bytes {
-        self.shrink(self.held.load(Relaxed).saturating_sub(reply.len()));
+        self.shrink(self.held.load(Relaxed).saturating_sub(reply.capacity()));
         Bytes::from_owner(HeldReply {
             reply,
             _share: self,
