@@ -3,7 +3,8 @@
 use std::fs;
 use std::io::{Read, Write};
 use std::net::TcpStream;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::process::Command;
 
 use tempfile::TempDir;
 
@@ -220,4 +221,39 @@ fn only_the_client_threads_are_nice() {
         clients >= 1 && threads.len() >= clients + 2,
         "no engine thread in {threads:?}"
     );
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn it_takes_all_the_files_that_it_may_open() {
+    let mut shell = Command::new("sh");
+    shell
+        .args(["-c", r#"ulimit -S -n 100 && exec "$@""#, "sh"])
+        .env_clear();
+    let gateway = Gateway::start(shell.args([env!("CARGO_BIN_EXE_cloak"), "serve"]));
+    let limits = fs::read_to_string(format!("/proc/{}/limits", gateway.id())).unwrap();
+    let line = limits
+        .lines()
+        .find_map(|line| line.strip_prefix("Max open files"))
+        .unwrap();
+    let soft_and_hard: Vec<_> = line.split_whitespace().collect();
+    assert_eq!(soft_and_hard[0], soft_and_hard[1]);
+}
+
+#[test]
+fn only_a_credential_from_systemd_may_look_readable_by_its_group() {
+    let backend = Backend::node();
+    let site = Site::new(&backend);
+    let init = |mode, credentials: &str| {
+        fs::set_permissions(site.key_file(), fs::Permissions::from_mode(mode)).unwrap();
+        let folder = site.path(credentials);
+        run(site
+            .command("init")
+            .args(PACKED)
+            .env("CREDENTIALS_DIRECTORY", folder))
+    };
+    fs::write(site.key_file(), format!("cloak-key 1\n{}", "ab".repeat(32))).unwrap();
+    assert!(init(0o440, "elsewhere").refusal().contains("chmod 600"));
+    assert!(init(0o444, "").refusal().contains("chmod 600"));
+    init(0o440, "").success();
 }

@@ -9,15 +9,13 @@ use anyhow::{Context, Result, anyhow};
 use cloak_engine::MasterKey;
 use zeroize::Zeroizing;
 
-use crate::text_file;
-
 const MAGIC: &str = "cloak-key";
 const VERSION: u32 = 1;
 
 type KeyBytes = Zeroizing<[u8; 32]>;
 
 pub(crate) fn read(path: &Path) -> Result<MasterKey> {
-    let text = text_file::read_secret(path, "key file")?;
+    let text = cloak_gateway::read_secret_file(path).context("cannot use the key file")?;
     let key = parse(&text).map_err(|problem| anyhow!("{} {problem}", path.display()))?;
     Ok(MasterKey::from_bytes(*key))
 }
@@ -103,7 +101,7 @@ fn write_durably(mut file: File, path: &Path, key: &KeyBytes) -> io::Result<()> 
 /// The error completes a sentence that begins with the file's name, and never quotes the file.
 fn parse(text: &str) -> Result<KeyBytes, String> {
     let mut words = text
-        .lines()
+        .split(['\n', '\r'])
         .filter(|line| !line.trim_start().starts_with('#'))
         .flat_map(str::split_whitespace);
     if words.next() != Some(MAGIC) {

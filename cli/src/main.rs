@@ -14,7 +14,6 @@ mod progress;
 mod runtime;
 mod settings;
 mod store_url;
-mod text_file;
 mod units;
 
 use std::path::PathBuf;

@@ -25,4 +25,4 @@ pub use observe::{ClientStatus, EngineStatus, Status};
 pub use rest::{
     Backend, BucketList, ListedBucket, ListedObject, ObjectList, OpenObject, Problem, wire,
 };
-pub use secret_file::read_secret_file;
+pub use secret_file::{read_secret_file, read_text_file};

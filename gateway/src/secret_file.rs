@@ -1,7 +1,7 @@
-//! Files that only their owner may read: keys, tokens and the access log.
+//! Small text files, and those that only their owner may read: keys, tokens and the access log.
 
 use std::fs::{File, OpenOptions};
-use std::io::Read;
+use std::io::{ErrorKind, Read};
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 
@@ -12,18 +12,32 @@ use crate::SetupError;
 
 const MAX_BYTES: usize = 1 << 20;
 
-/// Reads a text file that holds a secret.
+/// Reads a small text file, however an editor saved it.
 ///
-/// A byte order mark is taken off, and selects UTF-16 if it says so. A file that other users can
-/// read or write is refused, as is one over 1 MiB.
+/// A byte order mark is taken off, and selects UTF-16 if it says so. A file over 1 MiB is refused.
+pub fn read_text_file(path: &Path) -> Result<Zeroizing<String>, SetupError> {
+    read(path, 0)
+}
+
+/// Like [`read_text_file`], but refuses a file that other users can read or write.
 pub fn read_secret_file(path: &Path) -> Result<Zeroizing<String>, SetupError> {
+    let credentials = std::env::var_os("CREDENTIALS_DIRECTORY");
+    let from_systemd = credentials.is_some_and(|folder| path.parent() == Some(Path::new(&folder)));
+    // systemd grants a service its credentials by an ACL, which shows as a right of the group.
+    read(path, if from_systemd { 0o026 } else { 0o066 })
+}
+
+fn read(path: &Path, forbidden_modes: u32) -> Result<Zeroizing<String>, SetupError> {
     let io_error = |cause| SetupError::file(path, cause);
-    let file = File::open(path).map_err(io_error)?;
+    let file = File::open(path).map_err(|cause| match cause.kind() {
+        ErrorKind::NotFound => SetupError::file(path, "this file does not exist; check the path"),
+        _ => io_error(cause),
+    })?;
     let metadata = file.metadata().map_err(io_error)?;
     if metadata.is_dir() {
         return Err(SetupError::file(path, "this is a folder; name a file"));
     }
-    if metadata.permissions().mode() & 0o066 != 0 {
+    if metadata.permissions().mode() & forbidden_modes != 0 {
         return Err(SetupError::file(
             path,
             "other users can read or change this secret file; run chmod 600 on it",
@@ -39,7 +53,7 @@ pub fn read_secret_file(path: &Path) -> Result<Zeroizing<String>, SetupError> {
     if bytes.len() > MAX_BYTES {
         return Err(SetupError::file(
             path,
-            "over 1 MiB is too large for a secret file",
+            "over 1 MiB is too large for this file",
         ));
     }
     let (encoding, mark) = Encoding::for_bom(&bytes).unwrap_or((UTF_8, 0));

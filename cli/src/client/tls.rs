@@ -12,8 +12,6 @@ use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
 
-use crate::text_file;
-
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(crate) fn tls_config(https: bool, ca_file: Option<&Path>) -> Result<ClientConfig> {
@@ -47,7 +45,7 @@ pub(super) fn connector(
 }
 
 fn read_roots(path: &Path) -> Result<RootCertStore> {
-    let pem = text_file::read(path, "CA file")?;
+    let pem = cloak_gateway::read_text_file(path).context("cannot use the CA file")?;
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(CertificateDer::pem_slice_iter(pem.as_bytes()).flatten());
     ensure!(

@@ -6,12 +6,11 @@ use std::ffi::OsString;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::{Arg, ArgAction, Command, ValueHint};
 use toml::de::{DeTable, DeValue};
 
 use super::{COMMAND_LINE_ONLY, SECRET_VARIABLES, all_flags, flags, nearest, variable};
-use crate::text_file;
 
 #[derive(Default)]
 pub(super) struct ConfigFile {
@@ -28,7 +27,9 @@ struct Entry {
 impl ConfigFile {
     /// Reads the file and checks all of its names, also those that are meant for other commands.
     pub(super) fn load(path: &Path, cli: &Command) -> Result<Self> {
-        let text = text_file::read(path, "config file")?;
+        let text = cloak_gateway::read_text_file(path).context("cannot use the config file")?;
+        // TOML does not take a carriage return alone as a line's end.
+        let text = text.replace("\r\n", "\n").replace('\r', "\n");
         let origin = |span: Range<usize>| {
             let line = text
                 .bytes()
