@@ -19,7 +19,7 @@ use crate::args::ShapeArgs;
 use crate::exit::Exit;
 use crate::key_file;
 use crate::runtime::{self, StopSignals};
-use crate::store_url::{Backend, StoreUrl};
+use crate::store_url::StoreUrl;
 
 pub(super) fn run(args: Args) -> Result<()> {
     runtime::serve_clients(serve(args))
@@ -34,7 +34,7 @@ async fn serve(args: Args) -> Result<()> {
     let prices = args.prices.load()?;
     let mut gateway = Gateway::bind(args.gateway_options()?).await?;
 
-    let (engine, backend) = tokio::select! {
+    let engine = tokio::select! {
         started = source.start(&args) => started?,
         () = stop.next() => return Ok(()),
     };
@@ -42,7 +42,7 @@ async fn serve(args: Args) -> Result<()> {
     if in_memory {
         warn!("this store is in memory and nothing is kept; `cloak init` makes one that lasts");
     }
-    if let Some(usd) = log_running_cost(&engine, source.kind(), &backend, &prices) {
+    if let Some(usd) = log_running_cost(&engine, source.kind(), &prices) {
         gateway.set_monthly_cost(usd);
     }
     if let Some(url) = gateway.s3_url() {
@@ -114,51 +114,44 @@ impl<'a> Source<'a> {
         }
     }
 
-    async fn start(&self, args: &Args) -> Result<(Engine, Backend)> {
+    async fn start(&self, args: &Args) -> Result<Engine> {
         match self {
             Self::Memory(shape) => {
                 let store = Arc::new(MemStore::new());
                 let key = MasterKey::from_bytes(*key_file::random_key());
                 cloak_engine::init(&*store, &key, shape).await?;
                 let settings = args.engine_settings(Witness::None);
-                let engine = Engine::start(store.clone(), &key, settings).await?;
+                let engine = Engine::start(store, &key, settings).await?;
                 // Connections wait in the listener's queue meanwhile, and so never see a 503.
                 engine.ready().await;
-                Ok((engine, Backend::Other(store)))
+                Ok(engine)
             }
             Self::Lasting { url, key, witness } => {
                 let backend = url.connect(args.s3_options()).await?;
                 let settings = args.engine_settings(witness.clone());
-                let engine = Engine::start(backend.store(), key, settings)
+                Engine::start(backend.store(), key, settings)
                     .await
-                    .with_context(|| format!("cannot serve {url}"))?;
-                Ok((engine, backend))
+                    .with_context(|| format!("cannot serve {url}"))
             }
         }
     }
 }
 
 /// Returns the dollars a month, if the store is of a kind that has a price.
-fn log_running_cost(
-    engine: &Engine,
-    kind: StoreKind,
-    backend: &Backend,
-    prices: &Prices,
-) -> Option<f64> {
+fn log_running_cost(engine: &Engine, kind: StoreKind, prices: &Prices) -> Option<f64> {
     let estimate = Estimate::new(engine.shape(), engine.interval(), kind);
     let traffic = format!(
         "busy or idle, the store gets {:.0} GET/s and {:.1} PUT/s",
         estimate.gets_per_s, estimate.puts_per_s
     );
-    let Some(s3) = backend.s3() else {
-        info!("{traffic}");
-        return None;
-    };
     let bill = prices.bill(&estimate);
-    let (usd, class) = if s3.is_express() {
-        (bill.s3_express, "S3 Express One Zone")
-    } else {
-        (bill.s3_standard, "S3 Standard")
+    let (usd, class) = match kind {
+        StoreKind::S3 => (bill.s3_standard, "S3 Standard"),
+        StoreKind::Express => (bill.s3_express, "S3 Express One Zone"),
+        StoreKind::Memory | StoreKind::Node => {
+            info!("{traffic}");
+            return None;
+        }
     };
     info!(
         "{traffic}: about ${usd:.0} a month on {class}, at prices of {}",
