@@ -1,11 +1,11 @@
 //! Key files: the line `cloak-key 1`, then 32 bytes in hexadecimal. `#` starts a comment line.
 
-use std::fs::{self, File};
+use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use cloak_engine::MasterKey;
 use zeroize::Zeroizing;
 
@@ -23,7 +23,8 @@ pub(crate) fn read(path: &Path) -> Result<MasterKey> {
 /// A key that nothing depends on yet. If its file is new, dropping this removes it again.
 pub(crate) struct KeyFile {
     key: MasterKey,
-    created: Option<PathBuf>,
+    /// A new file, which stays locked so that no other command comes to depend on it meanwhile.
+    created: Option<(PathBuf, File)>,
 }
 
 impl KeyFile {
@@ -37,6 +38,16 @@ impl KeyFile {
             .open(path)
         {
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+                let lock = path.is_file().then(|| {
+                    File::open(path)
+                        .map_err(TryLockError::Error)?
+                        .try_lock_shared()
+                });
+                ensure!(
+                    !matches!(lock, Some(Err(TryLockError::WouldBlock))),
+                    "another command is making the key file {}; wait for it to end",
+                    path.display()
+                );
                 return Ok(Self {
                     key: read(path)?,
                     created: None,
@@ -48,10 +59,12 @@ impl KeyFile {
             }
             result => result.with_context(cannot_create)?,
         };
+        // Not every file system has locks, and only a race needs this one.
+        let _ = file.lock();
         let bytes = random_key();
         let new = Self {
             key: MasterKey::from_bytes(*bytes),
-            created: Some(path.to_owned()),
+            created: Some((path.to_owned(), file.try_clone()?)),
         };
         write_durably(file, path, &bytes).with_context(cannot_create)?;
         Ok(new)
@@ -73,7 +86,7 @@ impl KeyFile {
 
 impl Drop for KeyFile {
     fn drop(&mut self) {
-        if let Some(path) = &self.created
+        if let Some((path, _)) = &self.created
             && let Err(error) = fs::remove_file(path)
         {
             tracing::warn!(%error, ?path, "cannot remove the unused key file");
@@ -170,7 +183,12 @@ mod tests {
     fn a_new_file_stays_only_if_kept_and_is_never_replaced() {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("cloak.key");
-        drop(KeyFile::read_or_create(&path).unwrap());
+        let undecided = KeyFile::read_or_create(&path).unwrap();
+        assert!(
+            KeyFile::read_or_create(&path).is_err(),
+            "it may yet be removed"
+        );
+        drop(undecided);
         assert!(!path.exists());
 
         KeyFile::read_or_create(&path).unwrap().keep();
