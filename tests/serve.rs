@@ -6,6 +6,7 @@ use std::net::TcpStream;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::process::Command;
 
+use cloak_storage_s3::test_server::Settings;
 use tempfile::TempDir;
 
 use crate::harness::{Backend, Gateway, PACKED, Signal, Site, cloak, run, wait_until};
@@ -73,6 +74,27 @@ fn the_bill_that_init_prints_is_logged_and_exported() {
     );
     let exported = gateway.client().get("/status.json").json()["monthly_cost_usd"].as_f64();
     assert_eq!(format!("{:.0}", exported.unwrap()), logged);
+}
+
+#[test]
+fn risky_choices_are_warned_of() {
+    let backend = Backend::s3();
+    backend.test_server().configure(Settings {
+        locked: true,
+        ..Settings::default()
+    });
+    let site = Site::new(&backend);
+    let init = run(site.command("init").args(PACKED));
+    assert!(
+        init.stderr.contains("versioning") && init.stderr.contains("Object Lock"),
+        "{init:?}"
+    );
+    init.success();
+    assert!(
+        site.start(&["--ack=memory"])
+            .log()
+            .contains("a crash loses")
+    );
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use cloak_engine::{Engine, Health, MasterKey, Shape, Witness};
+use cloak_engine::{Ack, Engine, Health, MasterKey, Shape, Witness};
 use cloak_gateway::{Gateway, Reloader};
 use cloak_planner::{Estimate, Prices, StoreKind};
 use cloak_storage_mem::MemStore;
@@ -41,6 +41,8 @@ async fn serve(args: Args) -> Result<()> {
     let in_memory = matches!(source, Source::Memory(_));
     if in_memory {
         warn!("this store is in memory and nothing is kept; `cloak init` makes one that lasts");
+    } else if args.ack() == Ack::Memory {
+        warn!("with --ack memory, a crash loses the last acknowledged writes");
     }
     if let Some(usd) = log_running_cost(&engine, source.kind(), &prices) {
         gateway.set_monthly_cost(usd);

@@ -172,10 +172,7 @@ impl Args {
     pub(super) fn engine_settings(&self, witness: Witness) -> Settings {
         Settings {
             interval: self.shape.wishes().interval,
-            ack: match self.engine.ack {
-                AckArg::Durable => Ack::Durable,
-                AckArg::Memory => Ack::Memory,
-            },
+            ack: self.ack(),
             lease: self.engine.lease,
             guard: self.engine.guard,
             cache_bytes: self.engine.cache,
@@ -184,6 +181,13 @@ impl Args {
             idle_timeout: self.limits.idle_timeout,
             multipart_timeout: self.limits.multipart_timeout,
             ..Settings::default()
+        }
+    }
+
+    pub(super) fn ack(&self) -> Ack {
+        match self.engine.ack {
+            AckArg::Durable => Ack::Durable,
+            AckArg::Memory => Ack::Memory,
         }
     }
 
