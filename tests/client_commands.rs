@@ -180,6 +180,11 @@ fn each_failure_has_its_exit_code_and_changes_nothing() {
         "cannot read absent",
     );
     assert_fails(desk.run(&["put", ".", "default/k"]), 1, "folder");
+    assert_fails(
+        desk.run(&["get", "default/k", "absent/file"]),
+        1,
+        "folder does not exist",
+    );
     assert_fails(desk.run(&["rm", "default/k", "default"]), 2, "BUCKET/KEY");
     assert_fails(
         desk.run(&["get", "default/absent", "small"]),

@@ -5,7 +5,7 @@ use std::io::{self, IsTerminal};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use http::Method;
 use hyper::body::{Body, Incoming};
 use indicatif::ProgressBar;
@@ -80,10 +80,15 @@ async fn save(client: &Client, body: Incoming, path: &Path, bar: ProgressBar) ->
     }
     // Write through a symbolic link, as `cp` does.
     let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
+    let folder = path.parent().unwrap_or(&path);
+    ensure!(
+        folder.is_dir(),
+        "its folder does not exist; make that first"
+    );
     let partial = tempfile::Builder::new()
         .prefix(".cloak-get-")
         .permissions(old.map_or(Permissions::from_mode(0o666), |old| old.permissions()))
-        .tempfile_in(path.parent().unwrap_or(&path))?;
+        .tempfile_in(folder)?;
     let mut file = tokio::fs::File::from_std(File::try_clone(partial.as_file())?);
     copy(client, body, &mut file, bar).await?;
     file.sync_all().await?;

@@ -40,11 +40,8 @@ impl ConfigFile {
             format!("{}, line {line}", path.display())
         };
         let top = DeTable::parse(&text).map_err(|error| {
-            anyhow!(
-                "{}: {}",
-                origin(error.span().unwrap_or_default()),
-                error.message()
-            )
+            let (origin, cause) = (origin(error.span().unwrap_or_default()), error.message());
+            anyhow!("{origin}: {cause}; write each setting once, like cache = \"64MiB\", with plain spaces and quotes")
         })?;
 
         let mut file = Self {

@@ -190,7 +190,6 @@ fn a_wrong_file_is_named_with_the_line_and_the_fix() {
             "cache = 'lots'",
             "line 1: invalid value 'lots' for '--cache <SIZE>': expected a size",
         ),
-        ("\n\ncache = 4k", "line 3: "),
     ] {
         let error = Setup::new(file, &[]).error("serve");
         assert!(
@@ -198,6 +197,15 @@ fn a_wrong_file_is_named_with_the_line_and_the_fix() {
             "{error}"
         );
     }
+}
+
+#[test]
+fn a_size_without_its_quotes_is_shown_how_to_have_them() {
+    let error = Setup::new("\r\n\rcache = 4k", &[]).error("serve");
+    assert!(
+        error.starts_with("cloak.toml, line 3: ") && error.contains(r#"cache = "64MiB""#),
+        "{error}"
+    );
 }
 
 #[test]
