@@ -5,5 +5,6 @@ mod harness;
 mod bad_input;
 mod bench;
 mod client_commands;
+mod plan;
 mod serve;
 mod storage_node;

@@ -18,8 +18,9 @@ const SLOT_MEMORY: u64 = 64;
 const ENTRY_MEMORY: u64 = 64;
 /// The keys that one DeleteObjects request takes.
 const KEYS_PER_DELETE: u32 = 1000;
-/// The records that a recovery fetches at once.
-const RECOVERY_STREAMS: f64 = 32.0;
+/// The records that a recovery fetches at once, and the ticks whose draws it reads again at once.
+const RECOVERY_RECORDS: f64 = 96.0;
+const RECOVERY_TICKS: f64 = 8.0;
 /// The gateway's link to the store.
 const LINK_BYTES_PER_S: f64 = 600e6;
 
@@ -78,7 +79,8 @@ impl Estimate {
         let cold_blocks = budgets::cold_reads_per_tick(&spec.budgets);
 
         let profile = store.profile();
-        let append_s = profile.put_time(record_bytes);
+        let append_s = guard_s(shape, tick_s) + profile.put_time(record_bytes);
+        let work_s = core_seconds(batch, piece_bytes);
         let fetch_s =
             profile.get_s + piece_bytes / LINK_BYTES_PER_S.max(profile.stream_bytes_per_s);
         let blocks = needs.object_blocks(spec.block_size) as f64;
@@ -94,12 +96,22 @@ impl Estimate {
             memory_bytes: memory_bytes(shape, needs),
             cores: core_seconds(batch, piece_bytes + record_bytes) / tick_s,
             recovery_s: recovery_s(shape, store),
-            read_latency_ms: latency_ms(read_ticks(blocks, cold_blocks), append_s + fetch_s),
+            read_latency_ms: latency_ms(
+                read_ticks(blocks, cold_blocks),
+                append_s + fetch_s + work_s,
+            ),
             write_latency_ms: latency_ms(write_ticks(shape, blocks), append_s),
             cold_blocks_per_s: cold_blocks / tick_s,
             cold_read_bytes_per_s: cold_blocks * f64::from(spec.block_size) / tick_s,
         }
     }
+}
+
+/// The gateway's default wait between a tick and its append.
+fn guard_s(shape: &Shape, tick_s: f64) -> f64 {
+    let batch = f64::from(shape.batch());
+    let bytes = batch * shape.slot_bytes() as f64 + shape.record_bytes() as f64;
+    (5e-3 + 2e-6 * batch + 1e-9 * bytes).min(tick_s / 5.0)
 }
 
 /// The ticks until the last block of an object is drawn. Blocks that share a set queue there.
@@ -155,7 +167,7 @@ fn recovery_s(shape: &Shape, store: StoreKind) -> f64 {
     let piece_bytes = f64::from(shape.batch()) * shape.slot_bytes() as f64;
     // Only the write areas of uncommitted sets are read.
     let bytes = records * shape.record_front_bytes() as f64 + redrawn * (piece_bytes + write_area);
-    let round_trips = records / RECOVERY_STREAMS + records / 1000.0 + redrawn;
+    let round_trips = records / RECOVERY_RECORDS + records / 1000.0 + redrawn / RECOVERY_TICKS;
     round_trips * profile.get_s
         + bytes / LINK_BYTES_PER_S.max(profile.stream_bytes_per_s)
         + core_seconds(shape.slots() as f64, bytes)
