@@ -148,7 +148,7 @@ impl Shared {
         self.state.lock().lease_end = Moment::ZERO;
     }
 
-    pub(crate) fn lease_end(&self) -> Moment {
+    fn lease_end(&self) -> Moment {
         self.state.lock().lease_end
     }
 

@@ -15,6 +15,8 @@ mod damage;
 mod entries;
 mod entry;
 mod error;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzzing;
 mod header;
 mod keys;
 mod ledger;

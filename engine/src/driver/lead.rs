@@ -39,6 +39,8 @@ pub(super) struct Leader<'a> {
     origin: u64,
     /// The last tick whose record is ours, or is being appended by us.
     claimed: AtomicU64,
+    /// Runs on after a stop has ended the serving, to judge the last append.
+    lease_end: Mutex<Moment>,
     pub(super) arrived: Progress,
     pub(super) finished: Progress,
     /// A guard was missed since the last append.
@@ -72,6 +74,7 @@ impl Driver {
             term: self.shared.install(machine),
             origin: head,
             claimed: AtomicU64::new(head),
+            lease_end: Mutex::new(Moment::ZERO),
             arrived: Progress::new((head, Moment::ZERO)),
             finished: Progress::new((head, Moment::ZERO)),
             overran: AtomicBool::new(false),
@@ -229,6 +232,7 @@ impl Leader<'_> {
     async fn acknowledge(&self, tick: u64, record: &SealedRecord, lease_end: Moment) {
         let (shared, witness) = (self.driver.shared.clone(), self.driver.witness.clone());
         let (term, hash) = (self.term, record.hash);
+        *self.lease_end.lock() = lease_end;
         let work = move || {
             let noted = witness.write(Sighting { tick, hash });
             shared.logged(term, hash, lease_end);
@@ -285,7 +289,7 @@ impl Leader<'_> {
         loop {
             let wait = patience.saturating_sub(shared.clock.now());
             tokio::time::sleep(wait.max(shared.tuning.interval)).await;
-            patience = patience.max(shared.lease_end());
+            patience = patience.max(*self.lease_end.lock());
             if shared.clock.now() < patience {
                 continue;
             }
@@ -342,7 +346,7 @@ impl Leader<'_> {
 
     /// True also before the first append of a term.
     fn has_lapsed(&self) -> bool {
-        self.driver.shared.clock.now() >= self.driver.shared.lease_end()
+        self.driver.shared.clock.now() >= *self.lease_end.lock()
     }
 
     #[cfg(test)]
@@ -350,7 +354,7 @@ impl Leader<'_> {
         use crate::simulation::Bug;
         let shared = &self.driver.shared;
         if shared.has_bug(Bug::AcksBeforeAppend) {
-            shared.logged(self.term, record.hash, shared.lease_end());
+            shared.logged(self.term, record.hash, *self.lease_end.lock());
         }
         if shared.has_bug(Bug::ReadsBeforeAppend) {
             self.driver.get(&stage.reads.requests).await;
