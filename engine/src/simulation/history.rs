@@ -93,10 +93,28 @@ impl History {
         match self
             .keys
             .iter()
-            .position(|history| !porcupine_rs::check_operations(history))
+            .position(|history| !porcupine_rs::check_operations(&pruned(history)))
         {
             Some(key) => Err(format!("key {key} is not linearizable")),
             None => Ok(()),
         }
     }
+}
+
+/// Each unanswered write doubles the search. Where only reads can tell of one, and none did, it
+/// may as well never have happened.
+fn pruned(history: &[Operation<Register>]) -> Vec<Operation<Register>> {
+    let could_tell = |version, other: &Operation<Register>| match other.op {
+        Op::Read(read) => read == version,
+        Op::Write { only_if, .. } => only_if.is_some(),
+    };
+    let matters = |operation: &&Operation<Register>| match operation.op {
+        Op::Write {
+            version,
+            outcome: Outcome::Unknown,
+            ..
+        } => history.iter().any(|other| could_tell(version, other)),
+        _ => true,
+    };
+    history.iter().filter(matters).cloned().collect()
 }

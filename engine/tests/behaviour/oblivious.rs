@@ -55,6 +55,7 @@ async fn record(shape: &Shape, workload: Workload) -> [Vec<Access>; 2] {
     tokio::join!(load, ticks(40));
     run_for(&engine, workload, TICKS).await;
     drop(engine);
+    ticks(1).await;
     let before = site.store.take();
     let engine = site.serve(settings()).await;
     run_for(&engine, workload, TICKS).await;
