@@ -1,13 +1,14 @@
 //! `cloak bench`: what it reports and what it leaves behind. No test looks at a speed.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 use serde_json::Value;
 
 use crate::harness::*;
 
-const BRIEF: &str = "--keys 60 --value-size 100 --clients 8 --settle 10ms --duration 300ms";
+const BRIEF: &str = "--keys 30 --value-size 100 --clients 8 --settle 10ms --duration 300ms";
 const TRACE: &str =
     "op,key,size\nget,a,\nput,b,3000\ndelete,a,\nget,a,\nget,b,\nput,a,20\nget,a,\n";
 
@@ -76,6 +77,32 @@ fn loads_a_running_gateway_in_a_bucket_of_its_own() {
             refusal.stderr
         );
     }
+}
+
+#[test]
+fn reaches_a_gateway_over_https_with_a_token() {
+    let backend = Backend::node();
+    let site = Site::new(&backend);
+    let identity = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
+    fs::write(site.path("tls.pem"), identity.signing_key.serialize_pem()).unwrap();
+    fs::set_permissions(site.path("tls.pem"), fs::Permissions::from_mode(0o600)).unwrap();
+    fs::write(site.path("ca.pem"), identity.cert.pem()).unwrap();
+    run(site.cloak().args(["token", "--token-file=tokens"])).success();
+    site.init(ONE_SLOT);
+    let gateway = site.start(&[
+        "--tls-key=tls.pem",
+        "--tls-cert=ca.pem",
+        "--token-file=tokens",
+    ]);
+
+    let flags = format!(
+        "--target {} --ca-file ca.pem {BRIEF} --rate 200",
+        gateway.url()
+    );
+    let output = run(&mut bench(&site, &flags));
+    assert!(output.stderr.contains("401") && output.stderr.contains("--token-file"));
+    let report = report(bench(&site, &flags).arg("--token-file=tokens"));
+    assert_eq!(report["cloak"]["wrong_values"], 0);
 }
 
 #[test]

@@ -104,8 +104,8 @@ pub(crate) fn traffic(options: &Options, workload: &Workload, batch: u32) -> Res
     let per_request = options.per_request.unwrap_or(1);
     // A request ends with its slowest operation, so more of them are in flight than are waiting.
     let wanted = batch as usize * if per_request > 1 { 8 } else { 4 };
-    // In an open loop, a second's worth of arrivals.
-    let wanted = options.rate.map_or(wanted, |rate| rate as usize);
+    // In an open loop, four seconds' worth of arrivals.
+    let wanted = options.rate.map_or(wanted, |rate| (4.0 * rate) as usize);
     let affordable = (256 << 20) / (largest * pipeline * per_request);
     let usual = (wanted / per_request)
         .max(16)

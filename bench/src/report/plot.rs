@@ -132,6 +132,7 @@ impl Chart<'_> {
             };
         let mut chart = ChartBuilder::on(area)
             .margin(18)
+            .margin_right(28)
             .x_label_area_size(38)
             .y_label_area_size(70)
             .build_cartesian_2d(left..right, 0.0..top * headroom)?;

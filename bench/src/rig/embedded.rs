@@ -10,6 +10,7 @@ use anyhow::{Context, Result};
 use cloak_engine::{Engine, MasterKey, Settings};
 use cloak_gateway::{Backend, Gateway, Limits};
 use cloak_storage::Store;
+use rustix::process::{Resource, getrlimit};
 use tokio::time::{sleep, timeout};
 
 use super::{Priority, Rig, Site, Threads};
@@ -92,10 +93,12 @@ impl Embedded {
 
 async fn listen(priority: Priority) -> Result<(Threads, Gateway, Endpoint)> {
     let threads = Threads::new(FRONT_THREADS, cores(), priority)?;
+    // Both ends of each connection are in this process.
+    let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
     let options = cloak_gateway::Options {
         listen: Some((Ipv4Addr::LOCALHOST, 0).into()),
         limits: Limits {
-            connections: 1 << 16,
+            connections: (files / 2).min(1 << 16) as usize,
             ..Limits::default()
         },
         ..Default::default()

@@ -66,6 +66,8 @@ pub(super) async fn direct(rig: &mut Rig, mut options: Options) -> Result<Report
         "this scenario measures an S3 server; give --store s3://BUCKET/PREFIX"
     );
     options.keys.get_or_insert(5000);
+    // The usual cache would hold a fifth of so few keys.
+    options.cache.get_or_insert(100 << 10);
     options.clients.get_or_insert(2000);
     options.shape.span.get_or_insert(1);
     options.shape.depth.get_or_insert(2);
