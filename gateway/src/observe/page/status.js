@@ -62,6 +62,7 @@ function figures(status) {
   return {
     summary: `${count(status.batch)} slots every ${count(status.interval_ms)} ms · `
       + `up ${duration(status.uptime_s)} · version ${status.version}`,
+    "warm-up": engine.tick < status.warm_up_ticks ? "(still rising: the store is new)" : "",
     values: `${blocks(engine.used_blocks)} of ${blocks(status.capacity_blocks)}`,
     catalog: `${bytes(engine.catalog_bytes)} of ${bytes(status.catalog_capacity)}`,
     objects: count(engine.objects),
