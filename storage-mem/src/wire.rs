@@ -36,7 +36,8 @@ const MAGIC: &[u8; 8] = b"cloaknod";
 pub(crate) const VERSION: u8 = 1;
 pub(crate) const GREETING_BYTES: usize = MAGIC.len() + 2;
 pub(crate) const FRAME_HEADER_BYTES: usize = 4;
-pub(crate) const MAX_OBJECT_BYTES: usize = 512 << 20;
+/// The largest piece that a shape can have.
+pub(crate) const MAX_OBJECT_BYTES: usize = 1 << 30;
 /// One object of the largest size, with its name.
 pub(crate) const MAX_FRAME_BYTES: usize = MAX_OBJECT_BYTES + 128;
 pub(crate) const MAX_FRAME_ITEMS: usize = 8192;
