@@ -1,6 +1,7 @@
 //! A small blocking HTTP client.
 
 use std::sync::LazyLock;
+use std::time::Duration;
 
 use anyhow::Result;
 use bytes::Bytes;
@@ -10,7 +11,7 @@ use hyper_util::client::legacy::{self, connect::HttpConnector};
 use hyper_util::rt::TokioExecutor;
 use tokio::runtime::{Builder, Runtime};
 
-use super::process::PATIENCE;
+use super::process::{PATIENCE, wait_until};
 
 /// Drives the connections, and any other future that a test has to wait for.
 pub(super) static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
@@ -42,7 +43,10 @@ impl Client {
         connector.set_nodelay(true);
         Self {
             base: base.to_owned(),
-            pool: legacy::Client::builder(TokioExecutor::new()).build(connector),
+            pool: legacy::Client::builder(TokioExecutor::new())
+                // Well before the gateway would close the connection, which a request could race.
+                .pool_idle_timeout(Duration::from_secs(5))
+                .build(connector),
         }
     }
 
@@ -59,6 +63,28 @@ impl Client {
     #[track_caller]
     pub(crate) fn delete(&self, path: &str) -> Response {
         self.request("DELETE", path, &[], "").unwrap()
+    }
+
+    /// Repeats a request that gets 503 or is cut off. On a busy machine the lease can lapse, and
+    /// then a gateway rightly does either. A gateway that is gone fails the test.
+    #[track_caller]
+    pub(crate) fn insist(&self, method: &str, path: &str, body: impl Into<Bytes>) -> Response {
+        let body = body.into();
+        wait_until(&format!("{method} {path} is served"), || {
+            let outcome = self.request(method, path, &[], body.clone());
+            if let Err(error) = &outcome {
+                let gone = error.downcast_ref().is_some_and(legacy::Error::is_connect);
+                assert!(!gone, "{error:#}");
+            }
+            outcome.ok().filter(|response| response.status != 503)
+        })
+    }
+
+    /// An object's value, or `None` on 404.
+    #[track_caller]
+    pub(crate) fn value(&self, path: &str) -> Option<Bytes> {
+        let response = self.insist("GET", path, "");
+        (response.status != 404).then(|| response.success())
     }
 
     /// An error means that no whole response came.
