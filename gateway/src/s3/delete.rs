@@ -10,8 +10,6 @@ use super::headers;
 use crate::rest::conditions;
 
 const MAX_KEYS: usize = 1000;
-/// Enough to share a log record, and few enough to leave the engine room for other requests.
-const DELETES_AT_ONCE: usize = 64;
 
 impl Call {
     pub(super) async fn delete(
@@ -44,9 +42,11 @@ impl Call {
         let bucket = &input.bucket;
         self.engine.bucket(bucket).or_s3()?;
 
+        // Deletes that wait together share a log record. A quarter leaves room for other clients.
+        let at_once = self.engine.max_requests().div_ceil(4);
         let mut outcomes = stream::iter(objects)
             .map(|object| async move { (self.delete_listed(bucket, &object).await, object) })
-            .buffered(DELETES_AT_ONCE);
+            .buffered(at_once);
         let (mut deleted, mut errors) = (Vec::new(), Vec::new());
         while let Some((outcome, object)) = outcomes.next().await {
             let (key, version_id) = (Some(object.key), object.version_id);

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use cloak_engine::{Object, ObjectInfo};
+use cloak_engine::{Object, ObjectInfo, PartInfo};
 use futures::{StreamExt, stream};
 use http::HeaderMap;
 use s3s::dto::{self, *};
@@ -20,7 +20,7 @@ impl Call {
     pub(super) async fn get(&self, input: GetObjectInput) -> S3Result<S3Response<GetObjectOutput>> {
         headers::check_version(input.version_id.as_deref())?;
         let object = self.engine.open(&input.bucket, &input.key).or_s3()?;
-        let (range, headers) = self.describe(&object, input.part_number)?;
+        let (range, headers) = self.describe(object.info(), object.parts(), input.part_number)?;
         let mut reader = object.read(range);
         // A store that has stalled shows here, while the reply can still be a 503.
         let first = reader.next().await.transpose().or_s3()?;
@@ -39,14 +39,27 @@ impl Call {
         input: HeadObjectInput,
     ) -> S3Result<S3Response<HeadObjectOutput>> {
         headers::check_version(input.version_id.as_deref())?;
-        let object = self.engine.open(&input.bucket, &input.key).or_s3()?;
-        let (_, headers) = self.describe(&object, input.part_number)?;
+        let (_, headers) = if input.part_number.is_some() {
+            let object = self.engine.open(&input.bucket, &input.key).or_s3()?;
+            self.describe(object.info(), object.parts(), input.part_number)?
+        } else {
+            // Unlike opening, this takes no place among the engine's requests.
+            self.describe(
+                &self.engine.head(&input.bucket, &input.key).or_s3()?,
+                &[],
+                None,
+            )?
+        };
         Ok(S3Response::with_headers(Default::default(), headers))
     }
 
     /// The bytes that a read is for, and the headers of its reply.
-    fn describe(&self, object: &Object, part: Option<i32>) -> S3Result<(Range<u64>, HeaderMap)> {
-        let info = object.info();
+    fn describe(
+        &self,
+        info: &ObjectInfo,
+        parts: &[PartInfo],
+        part: Option<i32>,
+    ) -> S3Result<(Range<u64>, HeaderMap)> {
         let mut reply = self.validators(info)?;
         insert(&mut reply, "accept-ranges", "bytes")?;
         metadata::add_headers(&info.metadata, &mut reply);
@@ -61,13 +74,9 @@ impl Call {
             // A client would hold the bytes of the range against the whole object's checksum.
             (None, Some(range)) => (Some(range), None),
             (Some(number), None) => {
-                let (range, part) = part_range(object, number)?;
-                if !object.parts().is_empty() {
-                    insert(
-                        &mut reply,
-                        "x-amz-mp-parts-count",
-                        &object.parts().len().to_string(),
-                    )?;
+                let (range, part) = part_range(info, parts, number)?;
+                if !parts.is_empty() {
+                    insert(&mut reply, "x-amz-mp-parts-count", &parts.len().to_string())?;
                 }
                 (Some(range), Some(part))
             }
@@ -220,16 +229,14 @@ impl Call {
 }
 
 /// Where an object's `number`th part lies. A plain object is its own only part.
-fn part_range(object: &Object, number: i32) -> S3Result<(Range<u64>, &ObjectInfo)> {
-    let whole = object.parts().is_empty().then(|| object.info());
+fn part_range<'a>(
+    info: &'a ObjectInfo,
+    parts: &'a [PartInfo],
+    number: i32,
+) -> S3Result<(Range<u64>, &'a ObjectInfo)> {
+    let whole = parts.is_empty().then_some(info);
     let mut start = 0;
-    for (part, position) in object
-        .parts()
-        .iter()
-        .map(|part| &part.info)
-        .chain(whole)
-        .zip(1..)
-    {
+    for (part, position) in parts.iter().map(|part| &part.info).chain(whole).zip(1..) {
         if position == number {
             return Ok((start..start + part.size, part));
         }

@@ -93,10 +93,14 @@ impl<'a> Claim<'a> {
         let presigned = query.has("X-Amz-Signature");
         match (headers.get_all(AUTHORIZATION).iter().count(), presigned) {
             (0, false) => Ok(None),
+            (0, true) if !has_lifetime(query) => Err(s3_error!(
+                AccessDenied,
+                "X-Amz-Expires is from 1 second to 7 days"
+            )),
             (0, true) => Self::in_query(query).map(Some).ok_or_else(|| {
                 s3_error!(
                     AuthorizationQueryParametersError,
-                    "a presigned URL needs {ALGORITHM}, the service s3 and an expiry within 7 days"
+                    "a presigned URL needs an {ALGORITHM} signature for the service s3"
                 )
             }),
             (1, false) => header.and_then(Self::in_header).map(Some).ok_or_else(|| {
@@ -127,8 +131,7 @@ impl<'a> Claim<'a> {
     }
 
     fn in_query(query: &'a Query) -> Option<Self> {
-        let seconds: u32 = query.get("X-Amz-Expires")?.parse().ok()?;
-        if query.get("X-Amz-Algorithm")? != ALGORITHM || seconds > MAX_PRESIGNED_SECONDS {
+        if query.get("X-Amz-Algorithm")? != ALGORITHM {
             return None;
         }
         Self::new(
@@ -169,6 +172,11 @@ impl<'a> Claim<'a> {
         }
         Ok(())
     }
+}
+
+fn has_lifetime(query: &Query) -> bool {
+    let seconds = query.get("X-Amz-Expires").map(str::parse);
+    matches!(seconds, Some(Ok(1..=MAX_PRESIGNED_SECONDS)))
 }
 
 async fn check_signature(head: &Parts, key_id: &str, secret: &str) -> S3Result<()> {

@@ -55,10 +55,7 @@ async fn a_request_needs_a_fresh_signature_of_a_known_key() {
         .await
         .fails(403, "AccessDenied");
     let too_long = delete().with(|it| it.presigned_for = Some(HOUR * 24 * 8));
-    too_long
-        .send()
-        .await
-        .fails(400, "AuthorizationQueryParametersError");
+    too_long.send().await.fails(403, "AccessDenied");
     delete()
         .presigned()
         .unsigned("authorization", "AWS4-HMAC-SHA256")

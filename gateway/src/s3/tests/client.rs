@@ -11,10 +11,11 @@ use aws_sigv4::sign::v4;
 use aws_smithy_runtime_api::client::identity::Identity;
 use aws_smithy_runtime_api::http::Headers;
 use bytes::Bytes;
+use cloak_engine::Settings;
 use tokio::net::TcpStream;
 
 use crate::s3::list::url_encode;
-use crate::testing::{Client, Reply, TestGateway};
+use crate::testing::{Client, Reply, TestGateway, engine_with};
 use crate::{Access, NewToken, Options, Permission, add_token};
 
 pub(super) type Pair = (&'static str, &'static str);
@@ -32,6 +33,10 @@ pub(super) struct Rig {
 
 impl Rig {
     pub(super) async fn start() -> Self {
+        Self::with_settings(Settings::default()).await
+    }
+
+    pub(super) async fn with_settings(settings: Settings) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let file = folder.path().join("tokens");
         let keys = [
@@ -42,14 +47,19 @@ impl Rig {
         ];
         let keys =
             keys.map(|(name, may, buckets)| add_token(&file, Some(name), may, &buckets).unwrap());
-        Self::with(Access::load(Some(&file), None).unwrap(), keys.into()).await
+        Self::with(
+            Access::load(Some(&file), None).unwrap(),
+            keys.into(),
+            settings,
+        )
+        .await
     }
 
     pub(super) async fn without_keys() -> Self {
-        Self::with(Access::default(), Vec::new()).await
+        Self::with(Access::default(), Vec::new(), Settings::default()).await
     }
 
-    async fn with(access: Access, keys: Vec<NewToken>) -> Self {
+    async fn with(access: Access, keys: Vec<NewToken>, settings: Settings) -> Self {
         let s3_domain = Some("s3.test".to_owned());
         let options = Options {
             s3_domain,
@@ -57,7 +67,7 @@ impl Rig {
             ..Default::default()
         };
         let rig = Self {
-            gateway: TestGateway::start(options).await,
+            gateway: TestGateway::over(engine_with(settings).await, options).await,
             keys,
         };
         rig.to("PUT /b").send().await.is(200);

@@ -1,10 +1,8 @@
 //! What is not supported answers 501 and changes nothing.
 
-use cloak_engine::Error;
-use http::StatusCode;
+use cloak_engine::Settings;
 
 use super::client::Rig;
-use crate::s3::{error, reply};
 use crate::testing::CAPACITY;
 
 #[tokio::test]
@@ -144,18 +142,31 @@ async fn what_clients_send_by_default_is_taken() {
     );
 }
 
-#[test]
-fn a_busy_or_stalled_engine_asks_for_a_retry() {
-    for (cause, code) in [
-        (Error::Busy, "SlowDown"),
-        (Error::Unavailable("stalled".into()), "ServiceUnavailable"),
-    ] {
-        let error = error::from_engine(cause);
-        assert_eq!(error.code().as_str(), code);
-        let response = reply::finish(Err(error));
-        assert_eq!(response.status(), StatusCode::SERVICE_UNAVAILABLE);
-        assert_eq!(response.headers()["retry-after"], "1");
+#[tokio::test]
+async fn a_busy_or_stopped_engine_asks_for_a_retry() {
+    let rig = Rig::with_settings(Settings {
+        max_requests: Some(4),
+        ..Default::default()
+    })
+    .await;
+    let engine = &rig.gateway.engine;
+    let absent = "<Object><Key>absent</Key></Object>".repeat(20);
+    let delete = rig
+        .to("POST /b?delete")
+        .body(format!("<Delete>{absent}</Delete>"));
+    assert_eq!(delete.send().await.all("Deleted").len(), 20);
+
+    let held: Vec<_> = std::iter::from_fn(|| engine.upload("b", "held", Some(1)).ok()).collect();
+    for line in ["GET /b/ten", "PUT /b/ten", "DELETE /b/ten"] {
+        let reply = rig.to(line).send().await.fails(503, "SlowDown");
+        assert_eq!(reply.header("retry-after"), "1");
     }
+    rig.to("HEAD /b/ten").send().await.is(200);
+    drop(held);
+    rig.is_untouched().await;
+
+    engine.stop().await.unwrap();
+    rig.get("ten").await.fails(503, "ServiceUnavailable");
 }
 
 #[tokio::test]
