@@ -125,7 +125,8 @@ impl<'a> Schedule<'a> {
         });
         let mut earliest = self.earliest(seen);
         // A recovery finishes all earlier reads before it appends.
-        if let Some(restart) = timeline.restarts_in(earliest, seen.least - 1).last() {
+        let restarts = timeline.restarts_in(earliest, seen.least - 1);
+        if let Some(restart) = restarts.iter().rfind(|restart| restart.certain) {
             earliest = restart.head + 1;
         }
         Draw {

@@ -22,6 +22,8 @@ pub(crate) struct Restart {
     pub(crate) head: Tick,
     /// When it began to read the log.
     pub(crate) began: i64,
+    /// A piece was uploaded anew. Without that, it may be a standby that read the log in a stall.
+    pub(crate) certain: bool,
 }
 
 /// The longest run of ticks without a missing record.
@@ -174,11 +176,18 @@ impl<'a> Timeline<'a> {
                 .find(|(seen, _)| (seen.least..=seen.most).contains(&head))
                 .map(|(_, time)| *time)
         };
+        let objects = self.piece().len();
         let restart = |head: Tick| {
             let oldest = (head + 1 - RECOVERY_RECORDS).max(0);
             let all_read = (oldest..=head).all(|record| read_at(record, head).is_some());
             let began = read_at(oldest, head)?;
-            all_read.then_some(Restart { head, began })
+            let mut last_pieces = self.pieces.range(oldest..=head);
+            let certain = last_pieces.any(|(_, sizes)| sizes.len() > objects);
+            all_read.then_some(Restart {
+                head,
+                began,
+                certain,
+            })
         };
         let candidates: Vec<_> = (self.base.max(1)..=self.last).filter_map(restart).collect();
         // In whole seconds, several heads may fit one recovery. The true one precedes the pause.

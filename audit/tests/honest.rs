@@ -6,7 +6,7 @@ use cloak_audit::{Check, Outcome, Verdict};
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::synthetic::{Format, Setup, audit_text};
+use crate::synthetic::{Format, Line, Setup, audit_text, render};
 
 #[test]
 fn the_shape_is_inferred_from_the_start_and_from_the_middle() {
@@ -62,6 +62,21 @@ fn each_source_says_which_checks_it_is_too_coarse_for() {
             "{report}"
         );
     }
+}
+
+#[test]
+fn a_standby_that_reads_the_log_during_a_stall_is_no_restart() {
+    let mut lines = Setup::packed().lines();
+    let is_append = |line: &&Line| line.op == "CREATE" && line.name.starts_with("log/");
+    let appends: Vec<_> = lines.iter().filter(is_append).take(101).cloned().collect();
+    let time = appends[100].time + 9000;
+    lines.extend(appends.into_iter().skip(50).map(|line| Line {
+        time,
+        op: "GET",
+        ..line
+    }));
+    let report = audit_text(render(&lines, Format::Node));
+    assert_eq!(report.verdict, Verdict::Clean, "{report}");
 }
 
 #[test]

@@ -6,7 +6,7 @@ use super::miscount;
 use crate::log::{Name, Op, Part, Request, Store};
 use crate::shape::Schedule;
 use crate::timeline::Timeline;
-use crate::{Check, Finding, Outcome};
+use crate::{Check, Finding, Outcome, Source};
 
 pub(crate) fn names(store: &Store) -> Finding {
     // A request that was denied is not the gateway's.
@@ -58,14 +58,19 @@ pub(crate) fn names(store: &Store) -> Finding {
 
 pub(crate) fn sizes(store: &Store, timeline: &Timeline) -> Finding {
     let (record, slot) = (timeline.record_bytes, timeline.slot_bytes.unwrap_or(1));
+    // S3 logs the bytes that it sent, which are fewer when a hedge or a crash cuts a reply short.
+    let mut spare = store.requests.len() / 100;
+    let mut cut_short = |bytes| {
+        spare = spare.saturating_sub(1);
+        timeline.source == Source::Aws && bytes < slot && spare > 0
+    };
     for request in store.requests.iter().filter(|request| request.succeeded()) {
         let bytes = request.bytes;
         let fault = match (request.record(Op::Put), request.slot_read(), request.part) {
             (Some(tick), ..) if bytes != record => {
                 format!("record {tick} has {bytes} bytes, and most have {record}")
             }
-            // A read that its sender gave up, as after a hedge or a crash, is logged as empty.
-            (_, Some(_), _) if bytes != slot && bytes > 0 => {
+            (_, Some(_), _) if bytes != slot && !cut_short(bytes) => {
                 let tick = timeline.seen(request).most;
                 format!("a read at tick {tick} has {bytes} bytes, and most have {slot}")
             }

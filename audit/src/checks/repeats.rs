@@ -118,7 +118,7 @@ fn selective_recovery(schedule: &Schedule) -> Option<String> {
             let during = |request: &&Request| {
                 request.time >= restart.began && request.time <= timeline.append_time(restart.head + 1)
             };
-            draw.earliest >= schedule.first_reread(restart.head, depth)
+            restart.certain && draw.earliest >= schedule.first_reread(restart.head, depth)
                 && draw.request.time < restart.began
                 && !draw.repeats.iter().any(during)
         })?;

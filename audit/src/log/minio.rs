@@ -151,8 +151,25 @@ impl Call<'_> {
         let number = |name| self.headers.get(name)?.parse().ok();
         let received = number("X-Amz-Decoded-Content-Length").or_else(|| number("Content-Length"));
         let listed = percent_decode_str(self.listed).decode_utf8_lossy();
+        let range = self.headers.get("Range").map(|range| {
+            let (first, last) = range.strip_prefix("bytes=")?.split_once('-')?;
+            let first: u64 = first.parse().ok()?;
+            Some((
+                first,
+                last.parse::<u64>()
+                    .ok()?
+                    .saturating_sub(first)
+                    .saturating_add(1),
+            ))
+        });
+        // What was asked for: a reply is cut short when its hedge wins.
+        let (part, read) = match range {
+            Some(Some((offset, length))) => (Part::At(offset), length),
+            Some(None) => (Part::Unknown, self.sent),
+            None => (Part::Whole, self.sent),
+        };
         let (op, bytes, keys) = match self.api {
-            "GetObject" => (Op::Get, self.sent, vec![self.key]),
+            "GetObject" => (Op::Get, read, vec![self.key]),
             "PutObject" => (Op::Put, received.unwrap_or(0), vec![self.key]),
             "DeleteObject" => (Op::Delete, 0, vec![self.key]),
             "DeleteMultipleObjects" => (Op::Delete, 0, self.deleted),
@@ -160,14 +177,6 @@ impl Call<'_> {
             _ if self.key.is_empty() || self.headers.is_empty() => return,
             _ => (Op::Other, self.sent, vec![self.key]),
         };
-        let part = self.headers.get("Range").map_or(Part::Whole, |range| {
-            let start = range
-                .strip_prefix("bytes=")
-                .and_then(|range| range.split_once('-'));
-            start
-                .and_then(|(start, _)| start.parse().ok())
-                .map_or(Part::Unknown, Part::At)
-        });
         let headers = self.headers.iter().filter(|(name, _)| *name != "Range");
         let request = Request {
             part,

@@ -68,7 +68,7 @@ fn minio_call(line: &Line) -> (&'static str, String, u64) {
     match (line.op, line.offset) {
         ("GET", Some(at)) => (
             "GetObject",
-            format!(r#"{{"Range":"bytes={at}-{}"}}"#, at + line.bytes),
+            format!(r#"{{"Range":"bytes={at}-{}"}}"#, at + line.bytes - 1),
             line.bytes,
         ),
         ("GET", None) => ("GetObject", "{}".to_owned(), line.bytes),
