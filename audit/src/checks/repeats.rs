@@ -75,12 +75,19 @@ fn tally(schedule: &Schedule) -> Result<Tally, String> {
                 .is_none_or(|&time| time < request.time)
     };
 
+    // Nobody waits for the loser of a hedge, so it may arrive after its tick has ended.
+    let twin_ticks = if timeline.source == Source::Node {
+        0
+    } else {
+        2
+    };
+
     let mut tally = Tally::default();
     for draw in schedule.draws() {
         let mut previous = draw.request;
         for &repeat in &draw.repeats {
             let seen = timeline.seen(repeat);
-            let in_flight = schedule.earliest(seen) <= draw.latest;
+            let in_flight = schedule.earliest(seen) <= draw.latest + twin_ticks;
             let recovered = (timeline.recovery_of(repeat))
                 .is_some_and(|at| draw.latest >= schedule.first_reread(at.head, schedule.depth));
             if recovered {
