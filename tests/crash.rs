@@ -14,44 +14,47 @@ const WRITERS: usize = 4;
 const KEYS_EACH: usize = 4;
 const CRASHES: u64 = 2;
 const ACKNOWLEDGED_BEFORE_A_CRASH: usize = 20;
-const SHORT_LEASE: &[&str] = &["--lease=2s"];
+/// Each start after a crash waits this long.
+const SHORT_LEASE: &str = "--lease=2s";
+/// On a busy machine MinIO can take two seconds over a tick, and the short lease keeps lapsing.
+const LONG_LEASE: &str = "--lease=8s";
 
 #[test]
 fn packed_on_the_node() {
-    survives(&Backend::node(), PACKED);
+    survives(&Backend::node(), PACKED, SHORT_LEASE);
 }
 
 #[test]
 fn one_slot_on_the_node() {
-    survives(&Backend::node(), ONE_SLOT);
+    survives(&Backend::node(), ONE_SLOT, SHORT_LEASE);
 }
 
 #[test]
 fn packed_on_s3() {
-    survives(&Backend::s3(), PACKED);
+    survives(&Backend::s3(), PACKED, SHORT_LEASE);
 }
 
 #[test]
 fn one_slot_on_express() {
-    survives(&Backend::express(), ONE_SLOT);
+    survives(&Backend::express(), ONE_SLOT, SHORT_LEASE);
 }
 
 #[test]
 #[ignore = "needs minio"]
 fn packed_on_minio() {
-    survives(&Backend::minio(), PACKED);
+    survives(&Backend::minio(), PACKED, LONG_LEASE);
 }
 
 #[test]
 #[ignore = "needs minio"]
 fn one_slot_on_minio() {
-    survives(&Backend::minio(), ONE_SLOT);
+    survives(&Backend::minio(), ONE_SLOT, LONG_LEASE);
 }
 
-fn survives(backend: &Backend, shape: &[&str]) {
+fn survives(backend: &Backend, shape: &[&str], lease: &str) {
     let mut site = Site::new(backend);
     site.init(shape);
-    let mut gateway = site.serve(SHORT_LEASE);
+    let mut gateway = site.serve(&[lease]);
     let mut writers: Vec<_> = (0..WRITERS).map(Writer::new).collect();
     for _ in 0..CRASHES {
         let (client, acknowledged) = (gateway.client(), AtomicUsize::new(0));
@@ -67,7 +70,7 @@ fn survives(backend: &Backend, shape: &[&str]) {
             gateway.kill();
         });
         site = site.elsewhere();
-        gateway = site.serve(SHORT_LEASE);
+        gateway = site.serve(&[lease]);
         for writer in &writers {
             assert_eq!(writer.wrong_keys(&gateway.client()), [""; 0]);
         }
