@@ -49,6 +49,7 @@ pub(crate) enum Purpose {
     Piece = 3,
     RebuiltShuffle = 4,
     RebuiltSalt = 5,
+    Load = 6,
 }
 
 /// The random key behind everything that a store holds.

@@ -20,6 +20,7 @@ pub mod fuzzing;
 mod header;
 mod keys;
 mod ledger;
+mod load;
 mod machine;
 mod name;
 mod object;
@@ -28,6 +29,7 @@ mod rebuild;
 mod record;
 mod replay;
 mod resident_set;
+mod salvage;
 mod sets;
 mod shape;
 mod stored_set;
@@ -40,6 +42,7 @@ pub use error::{Error, Room};
 pub use header::{Header, HeaderError};
 pub use keys::{MasterKey, StoreId};
 pub use ledger::{Draws, Due, Ledger, OpenedSlot, Reads};
+pub use load::{Contents, Extent, Item, Load, LoadedPiece, Misfit, SpoolKey, Subject, Value};
 pub use machine::{
     Batch, Completion, Finish, Limits, Machine, Opened, ReaderId, Reply, Submitted, Usage,
 };
@@ -51,6 +54,7 @@ pub use piece::PieceDraft;
 pub use rebuild::Recovered;
 pub use record::{Mark, Record, RecordDraft, RecordHash, SealedRecord};
 pub use replay::Replay;
+pub use salvage::{Finding, Salvage, StoredObject, Survey};
 pub use shape::{Shape, ShapeError, ShapeSpec};
 
 /// The first byte of the header, of each record and of each slot.

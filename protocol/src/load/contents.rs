@@ -1,0 +1,320 @@
+//! Everything that a store holds, apart from any shape: a catalog, and where each value is spooled.
+
+use std::time::SystemTime;
+
+use hashbrown::{HashMap, HashSet};
+use md5::{Digest, Md5};
+use smallvec::SmallVec;
+
+use crate::blocks::UploadId;
+use crate::catalog::Catalog;
+use crate::entry::{self, Body, Content, Entry, has_part};
+use crate::name::{self, Name, Parsed};
+use crate::{Error, MAX_PART_NUMBER, Metadata, MultipartId, Shape};
+
+/// The number of each of a value's blocks in the spool.
+pub(crate) type Slots = SmallVec<[u64; 2]>;
+
+/// Something that a client has stored.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Subject {
+    /// A bucket.
+    Bucket(String),
+    /// An object, by bucket and key.
+    Object(String, String),
+    /// An open multipart upload, by bucket, key and id.
+    Upload(String, String, MultipartId),
+}
+
+/// A bucket, an object or an open multipart upload, in full.
+pub struct Item {
+    /// Which one.
+    pub subject: Subject,
+    /// Its time and metadata, and its bytes unless they are in parts.
+    pub value: Value,
+    /// The multipart upload that made the object, if one did.
+    pub multipart: Option<MultipartId>,
+    /// Its parts by ascending number.
+    pub parts: Vec<(u16, Value)>,
+}
+
+/// One object or part.
+pub struct Value {
+    /// Its length in bytes.
+    pub size: u64,
+    /// The MD5 of its bytes, or of its parts' MD5s.
+    pub md5: [u8; 16],
+    /// When it was written.
+    pub modified: SystemTime,
+    /// What the client stored beside it.
+    pub metadata: Metadata,
+    /// Names its blocks. No other value may have the same id, and no other bytes.
+    pub id: [u8; 16],
+    /// The number of each of its blocks in the spool.
+    pub slots: Vec<u64>,
+}
+
+/// What a store holds, or is to hold.
+pub struct Contents {
+    pub(crate) catalog: Catalog,
+    pub(crate) values: HashMap<UploadId, Slots>,
+    /// The multipart ids that [`Self::add`] has seen.
+    added_ids: HashSet<MultipartId>,
+}
+
+/// Why contents cannot be loaded into a shape.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Misfit {
+    /// Too many blocks.
+    #[error("the objects take {0} bytes in whole blocks; raise --capacity to at least that")]
+    Blocks(u64),
+    /// Too many keys.
+    #[error("the keys and metadata take {0} bytes; raise --catalog-capacity to at least that")]
+    Catalog(u64),
+    /// One entry is too large.
+    #[error("one key with its metadata needs a --catalog-area of at least {0} bytes")]
+    Entry(u64),
+}
+
+impl Default for Contents {
+    fn default() -> Self {
+        Self::from_parts(Catalog::new(), HashMap::new())
+    }
+}
+
+impl Contents {
+    pub(crate) fn from_parts(catalog: Catalog, values: HashMap<UploadId, Slots>) -> Self {
+        Self {
+            catalog,
+            values,
+            added_ids: HashSet::new(),
+        }
+    }
+
+    /// The number of objects.
+    pub fn objects(&self) -> u64 {
+        self.catalog.objects()
+    }
+
+    /// The bytes of all objects and parts.
+    pub fn bytes(&self) -> u64 {
+        self.uploads().map(|(_, size)| size).sum()
+    }
+
+    /// The buckets, then the objects, then the open uploads, each by name.
+    pub fn items(&self) -> impl Iterator<Item = Item> {
+        self.catalog.under(&[]).filter_map(|entry| {
+            let numbered = |part: &Entry| Some((part_number(part)?, self.value(part)));
+            Some(Item {
+                subject: Subject::of(entry)?,
+                value: self.value(entry),
+                multipart: entry.info().multipart,
+                parts: parts_of(&self.catalog, entry)
+                    .filter_map(numbered)
+                    .collect(),
+            })
+        })
+    }
+
+    /// Whether `subject` is among the contents.
+    pub fn has(&self, subject: &Subject) -> bool {
+        subject
+            .name()
+            .is_ok_and(|name| self.catalog.get(&name).is_some())
+    }
+
+    /// Adds an item whose bucket is there already, and that is not. An object in parts gets its
+    /// size and MD5 from them.
+    pub fn add(&mut self, item: Item) -> Result<(), Error> {
+        let name = item.subject.name()?;
+        let id = match &item.subject {
+            Subject::Bucket(bucket) => name::check_bucket(bucket).map(|()| None)?,
+            Subject::Object(bucket, _) | Subject::Upload(bucket, ..)
+                if self.catalog.get(&name::bucket(bucket)).is_none() =>
+            {
+                return Err(Error::NoSuchBucket);
+            }
+            Subject::Object(..) if item.multipart.is_some() && item.parts.is_empty() => {
+                return Err(Error::InvalidPart);
+            }
+            Subject::Object(..) => item.multipart,
+            Subject::Upload(.., id) => Some(*id),
+        };
+        if !item.parts.is_sorted_by(|left, right| left.0 < right.0) {
+            return Err(Error::InvalidPartOrder);
+        }
+        if id.is_some_and(|id| !self.added_ids.insert(id)) {
+            return Err(Error::InvalidPart);
+        }
+        let mut entries = Vec::new();
+        for (number, part) in &item.parts {
+            let id = id.filter(|_| (1..=MAX_PART_NUMBER).contains(number));
+            let name = name::part(id.ok_or(Error::InvalidPart)?, *number);
+            entries.push(Entry::new(&name, self.adopt(part), &part.metadata)?);
+        }
+        let bitmap = entry::bitmap(item.parts.iter().map(|(number, _)| *number));
+        let body = match (&item.subject, id) {
+            (Subject::Object(..), None) => self.adopt(&item.value),
+            (Subject::Object(..), Some(id)) => {
+                let (size, md5) = joined(&entries);
+                Body {
+                    size,
+                    md5,
+                    modified: item.value.modified,
+                    content: Content::Parts(id, &bitmap),
+                }
+            }
+            _ => Body::empty(item.value.modified),
+        };
+        entries.push(Entry::new(&name, body, &item.value.metadata)?);
+        for entry in entries {
+            self.catalog.apply(entry, &mut Vec::new());
+        }
+        Ok(())
+    }
+
+    /// Removes `subject` with its parts.
+    pub fn remove(&mut self, subject: &Subject) {
+        if let Ok(name) = subject.name() {
+            self.catalog.apply(Entry::tombstone(&name), &mut Vec::new());
+        }
+    }
+
+    /// Whether both have the very same catalog.
+    pub fn has_catalog_of(&self, other: &Self) -> bool {
+        self.catalog.under(&[]).eq(other.catalog.under(&[]))
+    }
+
+    /// Whether all of it lies within the stated capacities of `shape`.
+    pub fn fit(&self, shape: &Shape) -> Result<(), Misfit> {
+        fit(&self.catalog, shape)
+    }
+
+    /// The id and length of each value that has bytes.
+    pub(crate) fn uploads(&self) -> impl Iterator<Item = (UploadId, u64)> {
+        let entries = self.catalog.under(&[]);
+        entries.filter_map(|entry| Some((upload_of(entry)?, entry.body().size)))
+    }
+
+    fn value(&self, entry: &Entry) -> Value {
+        let (info, id) = (entry.info(), upload_of(entry));
+        Value {
+            size: info.size,
+            md5: info.etag.md5,
+            modified: info.modified,
+            metadata: info.metadata,
+            id: id.unwrap_or_default().0,
+            slots: id.map_or_else(Vec::new, |id| self.values[&id].to_vec()),
+        }
+    }
+
+    fn adopt(&mut self, value: &Value) -> Body<'static> {
+        let mut body = Body::empty(value.modified);
+        (body.size, body.md5) = (value.size, value.md5);
+        if value.size > 0 {
+            let id = UploadId(value.id);
+            self.values.insert(id, Slots::from_slice(&value.slots));
+            body.content = Content::Upload(id);
+        }
+        body
+    }
+}
+
+impl Subject {
+    /// `None` for a part, which belongs to another entry's subject.
+    pub(crate) fn of(entry: &Entry) -> Option<Self> {
+        Some(match entry.parsed_name() {
+            Parsed::Bucket(bucket) => Self::Bucket(bucket.into()),
+            Parsed::Object { bucket, key } => Self::Object(bucket.into(), key.into()),
+            Parsed::Multipart { bucket, key, id } => Self::Upload(bucket.into(), key.into(), id),
+            Parsed::Part { .. } => return None,
+        })
+    }
+
+    fn name(&self) -> Result<Name, Error> {
+        match self {
+            Self::Bucket(bucket) => Ok(name::bucket(bucket)),
+            Self::Object(bucket, key) => name::object(bucket, key),
+            Self::Upload(bucket, key, id) => name::multipart(bucket, key, *id),
+        }
+    }
+}
+
+pub(crate) fn fit(catalog: &Catalog, shape: &Shape) -> Result<(), Misfit> {
+    let spec = shape.spec();
+    fit_within(catalog, shape, spec.capacity, spec.catalog_capacity)
+}
+
+pub(crate) fn fit_within(
+    catalog: &Catalog,
+    shape: &Shape,
+    slots: u64,
+    bytes: u64,
+) -> Result<(), Misfit> {
+    let values = catalog
+        .under(&[])
+        .filter(|entry| upload_of(entry).is_some());
+    let blocks: u64 = values
+        .map(|entry| shape.blocks_for(entry.body().size))
+        .sum();
+    let largest = catalog.under(&[]).map(Entry::cost).max().unwrap_or(0);
+    if blocks > slots {
+        Err(Misfit::Blocks(blocks * shape.block_size() as u64))
+    } else if catalog.bytes() > bytes {
+        Err(Misfit::Catalog(catalog.bytes()))
+    } else if largest > shape.entry_limit() {
+        Err(Misfit::Entry(4 * largest as u64))
+    } else {
+        Ok(())
+    }
+}
+
+pub(crate) fn upload_of(entry: &Entry) -> Option<UploadId> {
+    match entry.body().content {
+        Content::Upload(id) => Some(id),
+        _ => None,
+    }
+}
+
+/// The parts of an open upload or of the object that one made, by number.
+pub(crate) fn parts_of<'a>(
+    catalog: &'a Catalog,
+    owner: &'a Entry,
+) -> impl Iterator<Item = &'a Entry> {
+    let (id, bitmap) = match (owner.parsed_name(), owner.body().content) {
+        (Parsed::Multipart { id, .. }, _) => (Some(id), None),
+        (_, Content::Parts(id, bitmap)) => (Some(id), Some(bitmap)),
+        _ => (None, None),
+    };
+    let names: Vec<Name> = id.map_or_else(Vec::new, |id| {
+        let prefix = name::parts(id);
+        let parts = catalog.under(&prefix).filter_map(part_number);
+        let kept = parts.filter(|&number| bitmap.is_none_or(|map| has_part(map, number)));
+        kept.map(|number| name::part(id, number)).collect()
+    });
+    names.into_iter().filter_map(|name| catalog.get(&name))
+}
+
+/// False for an object in parts whose ETag speaks of other parts than these.
+pub(crate) fn is_made_of(owner: &Entry, parts: &[&Entry]) -> bool {
+    let body = owner.body();
+    !matches!(body.content, Content::Parts(..))
+        || (body.size, body.md5) == joined(parts.iter().copied())
+}
+
+/// The size and MD5 of an object that is made of `parts`.
+fn joined<'a>(parts: impl IntoIterator<Item = &'a Entry>) -> (u64, [u8; 16]) {
+    let (mut size, mut md5) = (0, Md5::new());
+    for part in parts.into_iter().map(Entry::body) {
+        size += part.size;
+        md5.update(part.md5);
+    }
+    (size, md5.finalize().into())
+}
+
+fn part_number(entry: &Entry) -> Option<u16> {
+    match entry.parsed_name() {
+        Parsed::Part { number, .. } => Some(number),
+        _ => None,
+    }
+}
