@@ -11,6 +11,7 @@ mod engine;
 mod health;
 mod multipart;
 mod objects;
+pub mod offline;
 mod open;
 mod reader;
 mod settings;

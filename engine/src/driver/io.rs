@@ -97,7 +97,7 @@ impl Driver {
 }
 
 /// An object that the log requires is the server's to keep, so its absence is damage.
-pub(super) fn blame(address: Address, error: StoreError) -> Setback {
+pub(crate) fn blame(address: Address, error: StoreError) -> Setback {
     match error.kind() {
         ErrorKind::NotFound => Damage::Missing(address).into(),
         ErrorKind::Truncated => Damage::WrongLength(address).into(),
@@ -106,7 +106,7 @@ pub(super) fn blame(address: Address, error: StoreError) -> Setback {
 }
 
 /// The pause before the next attempt. It follows from the server's replies alone.
-pub(super) fn backoff(failures: &mut u32) -> Duration {
+pub(crate) fn backoff(failures: &mut u32) -> Duration {
     *failures += 1;
     Duration::from_millis(5 << (*failures).min(8))
 }

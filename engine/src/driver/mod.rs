@@ -4,7 +4,7 @@
 //! inside a guard of fixed length, and every failure is handled alike for every slot.
 
 mod follow;
-mod io;
+pub(crate) mod io;
 mod lead;
 mod stage;
 mod sweep;
