@@ -9,6 +9,7 @@ mod client_commands;
 mod crash;
 mod large_file;
 mod layouts;
+mod maintenance;
 mod plan;
 mod s3_setup;
 mod serve;

@@ -9,6 +9,7 @@ mod commands;
 mod exit;
 mod key_file;
 mod logging;
+mod maintenance;
 mod printable;
 mod progress;
 mod runtime;

@@ -18,6 +18,13 @@ pub(crate) fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyh
     })
 }
 
+/// Runs a command that is safe to kill at any point, and that computes for long without yielding.
+/// It leaves the stop signals alone, so they end the process at once.
+pub(crate) fn killable<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
+    raise_open_file_limit();
+    run_on(&mut Builder::new_multi_thread(), work)
+}
+
 /// Runs a server, which handles the stop signals itself.
 pub(crate) fn serve(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
     raise_open_file_limit();

@@ -4,4 +4,4 @@ mod shape;
 mod store;
 
 pub(crate) use shape::{PriceArgs, ShapeArgs};
-pub(crate) use store::{StoreArgs, WitnessArgs};
+pub(crate) use store::{StoreArgs, WitnessArgs, state_folder};

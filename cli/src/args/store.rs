@@ -64,14 +64,18 @@ impl WitnessArgs {
         if let Some(file) = &self.witness {
             return Ok(Witness::File(file.clone()));
         }
-        // The XDG specification says to ignore a relative path.
-        std::env::var_os("XDG_STATE_HOME")
-            .map(PathBuf::from)
-            .filter(|folder| folder.is_absolute())
-            .or_else(|| Some(std::env::home_dir()?.join(".local/state")))
-            .map(|state| Witness::Folder(state.join("cloak")))
-            .ok_or_else(|| {
-                Exit::Usage.error("there is no home folder for the witness; add --witness FILE")
-            })
+        state_folder().map(Witness::Folder).ok_or_else(|| {
+            Exit::Usage.error("there is no home folder for the witness; add --witness FILE")
+        })
     }
+}
+
+/// Where local state is kept, unless a flag says otherwise.
+pub(crate) fn state_folder() -> Option<PathBuf> {
+    // The XDG specification says to ignore a relative path.
+    std::env::var_os("XDG_STATE_HOME")
+        .map(PathBuf::from)
+        .filter(|folder| folder.is_absolute())
+        .or_else(|| Some(std::env::home_dir()?.join(".local/state")))
+        .map(|state| state.join("cloak"))
 }

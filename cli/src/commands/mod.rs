@@ -2,13 +2,17 @@
 
 mod audit;
 mod bench;
+mod check;
 mod completions;
 mod config;
 mod get;
 mod init;
 mod ls;
+mod migrate;
 mod plan;
 mod put;
+mod rekey;
+mod repair;
 mod rm;
 mod serve;
 mod status;
@@ -45,6 +49,10 @@ commands! {
     Rm => rm,
     Status => status,
     Plan => plan,
+    Check => check,
+    Repair => repair,
+    Migrate => migrate,
+    Rekey => rekey,
     StorageNode => storage_node,
     Bench => bench,
     Audit => audit,

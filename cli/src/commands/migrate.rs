@@ -1,0 +1,172 @@
+//! `cloak migrate`.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use cloak_engine::offline::{self, Moved, Options, Target};
+use cloak_engine::{MasterKey, Shape};
+use cloak_planner::Wishes;
+
+use crate::args::{PriceArgs, ShapeArgs, StoreArgs, WitnessArgs};
+use crate::exit::Exit;
+use crate::key_file::KeyFile;
+use crate::maintenance::{self, SpoolArgs};
+use crate::store_url::StoreUrl;
+use crate::{runtime, settings};
+
+/// Copy a stopped store to a new one of any shape, out to a folder, or in from one
+///
+/// The copy has a new store key and is verified; the source is only read. If it is interrupted,
+/// the same command resumes it. Without shape flags, a store on the same kind of server keeps its
+/// shape.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  cloak migrate --store s3://BUCKET/old --key-file cloak.key --to s3://BUCKET/new --capacity 10GiB
+  cloak migrate --store s3://BUCKET/old --key-file cloak.key --to-folder export
+  cloak migrate --from-folder export --to s3://BUCKET/new --to-key-file new.key")]
+pub(crate) struct Args {
+    #[command(flatten)]
+    store: StoreArgs,
+
+    /// Take the objects from this folder instead of a store: an export, or any plain files
+    #[arg(long, value_name = "FOLDER")]
+    from_folder: Option<PathBuf>,
+
+    /// The store to create: s3://BUCKET/PREFIX or tcp://HOST:PORT
+    #[arg(long, value_name = "URL")]
+    to: Option<StoreUrl>,
+
+    /// The new store's key file; it is created unless it exists [default: --key-file]
+    #[arg(long, value_name = "FILE")]
+    to_key_file: Option<PathBuf>,
+
+    /// Write the objects, unencrypted, to this new folder instead of a store
+    #[arg(long, value_name = "FOLDER")]
+    to_folder: Option<PathBuf>,
+
+    /// The bucket for the files of a folder that has no manifest
+    #[arg(long, value_name = "NAME", default_value = "default")]
+    to_bucket: String,
+
+    #[command(flatten)]
+    spool: SpoolArgs,
+
+    #[command(flatten)]
+    witness: WitnessArgs,
+
+    #[command(flatten)]
+    prices: PriceArgs,
+
+    #[command(flatten)]
+    shape: ShapeArgs,
+}
+
+pub(super) fn run(args: Args) -> Result<()> {
+    let options = args.spool.options(&args.witness)?;
+    let (moved, place) = match (&args.to, &args.to_folder, &args.from_folder) {
+        (Some(StoreUrl::Memory), ..) => return usage("mem: would not outlast this command"),
+        (Some(_), None, Some(_)) if settings::was_typed("store") => {
+            return usage("--store and --from-folder both name the source; leave one out");
+        }
+        (Some(to), None, _) => (
+            runtime::killable(to_store(&args, to, options))?,
+            to.to_string(),
+        ),
+        (None, Some(folder), None) => {
+            let moved = runtime::killable(to_folder(&args, folder, options))?;
+            (moved, folder.display().to_string())
+        }
+        _ => return usage("name one target: --to URL, or for a --store, --to-folder FOLDER"),
+    };
+    let resumed = if moved.resumed {
+        ", resuming an earlier run"
+    } else {
+        ""
+    };
+    let totals = maintenance::totals(moved.objects, moved.bytes);
+    println!("Copied {totals} to {place}{resumed}, and verified the copy.");
+    Ok(())
+}
+
+fn usage<T>(problem: &str) -> Result<T> {
+    Err(Exit::Usage.error(problem))
+}
+
+async fn to_folder(args: &Args, folder: &Path, options: Options) -> Result<Moved> {
+    let (store, key) = args.store.open().await?;
+    Ok(offline::export(&*store, &key, folder, &options).await?)
+}
+
+async fn to_store(args: &Args, to: &StoreUrl, options: Options) -> Result<Moved> {
+    let prices = args.prices.load()?;
+    let store = to.open().await?;
+    let (moved, shape) = match &args.from_folder {
+        Some(folder) => {
+            let shape = choose(&args.shape.wishes(), to)?;
+            let key = target_key(args)?;
+            let target = target(&*store, &key, &shape);
+            let moved = offline::import(folder, &args.to_bucket, target, &options).await?;
+            (moved, shape)
+        }
+        None => {
+            let (source, source_key) = args.store.open().await?;
+            let shape = shape_after(args, &offline::read_shape(&*source, &source_key).await?, to)?;
+            let key = target_key(args)?;
+            let target = target(&*store, &key, &shape);
+            let moved = offline::migrate(&*source, &source_key, target, &options).await?;
+            (moved, shape)
+        }
+    };
+    drop(options);
+    println!(
+        "{}\n",
+        cloak_planner::summary(&shape, to.kind(), &prices).trim_end()
+    );
+    Ok(moved)
+}
+
+fn target<'a>(
+    store: &'a dyn cloak_storage::Store,
+    key: &'a MasterKey,
+    shape: &'a Shape,
+) -> Target<'a> {
+    Target { store, key, shape }
+}
+
+/// A new file is kept even if the migration fails: its target may depend on it by then.
+fn target_key(args: &Args) -> Result<MasterKey> {
+    let Some(path) = args.to_key_file.as_ref().or(args.store.key_file.as_ref()) else {
+        return usage("no key file is named; add --to-key-file FILE");
+    };
+    let file = KeyFile::read_or_create(path)?;
+    if file.is_new() {
+        tracing::info!(
+            ?path,
+            "created the key file; keep a copy of it somewhere safe"
+        );
+    }
+    let key = file.key().clone();
+    file.keep();
+    Ok(key)
+}
+
+/// What the flags leave out is chosen anew, but for the sizes, which follow the source's.
+fn shape_after(args: &Args, source: &Shape, to: &StoreUrl) -> Result<Shape> {
+    let (mut wishes, spec) = (args.shape.wishes(), source.spec());
+    if wishes == Wishes::default() && args.store.lasting()?.0.kind() == to.kind() {
+        return Ok(source.clone());
+    }
+    let block_size = u64::from(spec.block_size);
+    wishes.capacity.get_or_insert(spec.capacity * block_size);
+    wishes.block_size.get_or_insert(block_size);
+    let shape = choose(&wishes, to)?;
+    if wishes.catalog_capacity.is_some() || shape.spec().catalog_capacity >= spec.catalog_capacity {
+        return Ok(shape);
+    }
+    wishes.catalog_capacity = Some(spec.catalog_capacity);
+    choose(&wishes, to)
+}
+
+fn choose(wishes: &Wishes, to: &StoreUrl) -> Result<Shape> {
+    cloak_planner::choose(wishes, to.kind()).map_err(|error| Exit::Usage.error(error))
+}
