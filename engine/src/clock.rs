@@ -76,6 +76,13 @@ impl Clock {
         }
     }
 
+    /// Drops `value` without waiting: how long that takes would show how much it held.
+    pub(crate) fn discard(&self, value: impl Send + 'static) {
+        if let Self::Real = self {
+            tokio::task::spawn_blocking(move || drop(value));
+        }
+    }
+
     /// Runs `work` at `start` and returns at `end`, however long the work took, so that what the
     /// caller sends next does not show it. Also tells whether the work overran `end`.
     pub(crate) async fn phase<R: Send + 'static>(

@@ -160,15 +160,13 @@ impl Shared {
         }
     }
 
-    /// Ends a term, and tells how many early acknowledgements are lost with it.
-    pub(crate) fn uninstall(&self) -> usize {
+    /// Ends a term. Nobody waits on the machine that this gives back.
+    pub(crate) fn uninstall(&self) -> Option<Machine<Ticket>> {
         self.end_lease();
         self.give_up_on_waiters();
-        let Some(machine) = self.state.lock().machine.take() else {
-            return 0;
-        };
+        let machine = self.state.lock().machine.take()?;
         self.counters.lock().add_counters(&machine.usage());
-        machine.early_acks()
+        Some(machine)
     }
 
     /// Sheds clients while ticks overrun, and lets them back in slowly.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use cloak_protocol::{Mark, Record, Recovered, Replay};
+use cloak_protocol::{Mark, Record, Recovered, Replay, Shape};
 use futures::{StreamExt, TryStreamExt, stream};
 use tracing::{info, warn};
 
@@ -77,7 +77,10 @@ impl Driver {
         // The replay only reads, so it can use the wait once the other gateway looks dead.
         self.await_stillness(head, seen + lease / 3, lease).await?;
         let recovered = self.replay(&record, tick, witnessed).await?;
-        self.await_stillness(head, seen + lease, lease).await?;
+        if let Err(setback) = self.await_stillness(head, seen + lease, lease).await {
+            shared.clock.discard(recovered);
+            return Err(setback);
+        }
         self.witness.saw(Sighting {
             tick,
             hash: record.hash(),
@@ -141,13 +144,14 @@ impl Driver {
                     )));
                 }
             }
+            let length = replay_time(shared.header.shape()) * records.len() as u32;
             let push = move || {
                 records
                     .into_iter()
                     .try_for_each(|r| replay.push(r))
                     .map(|()| replay)
             };
-            replay = shared.clock.offload(push).await?;
+            replay = self.padded(length, push).await?;
         }
         match witnessed {
             None if tick > 0 && self.witness.has_file() => {
@@ -159,9 +163,9 @@ impl Driver {
             _ => {}
         }
         let (limits, rng) = (shared.tuning.limits, shared.clock.fresh_rng());
-        Ok(shared
-            .clock
-            .offload(move || replay.finish(limits, rng))
+        let length = rebuild_time(shared.header.shape(), ticks.count() as u64);
+        Ok(self
+            .padded(length, move || replay.finish(limits, rng))
             .await?)
     }
 
@@ -171,4 +175,24 @@ impl Driver {
             "{finding}; restore the bucket, or to accept the loss, {remedy}"
         ))
     }
+}
+
+/// The time allowed for replaying one record. A full catalog area takes longer than an empty one,
+/// and the server must not learn from a start how many objects there are.
+fn replay_time(shape: &Shape) -> Duration {
+    let (area, batch) = (
+        u64::from(shape.spec().catalog_area),
+        u64::from(shape.batch()),
+    );
+    Duration::from_nanos(50_000 + 4 * area + 100 * batch)
+}
+
+/// The time allowed for building a machine from `records` records, for the same reason.
+fn rebuild_time(shape: &Shape, records: u64) -> Duration {
+    let catalog = shape
+        .spec()
+        .catalog_capacity
+        .min(records * u64::from(shape.spec().catalog_area));
+    let slots = shape.slots().min(records * u64::from(shape.batch()));
+    Duration::from_nanos(1_000_000 + 5 * catalog + 500 * slots)
 }

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use cloak_protocol::{Ledger, Mark, Recovered, SealedRecord};
 use cloak_storage::ObjectName;
+use futures::StreamExt;
 use futures::TryStreamExt;
 use futures::channel::mpsc;
-use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tracing::{info, warn};
@@ -21,8 +21,6 @@ use crate::clock::Moment;
 use crate::shared::{self, Term};
 use crate::witness::Sighting;
 
-/// How many ticks' reads a recovery has under way at once.
-const REREAD_TICKS: usize = 8;
 /// After the sweep that follows a start, one runs each time the log has turned over this often.
 const SWEEP_EVERY_LOGS: u64 = 32;
 const EXPIRY_EVERY_TICKS: u64 = 256;
@@ -80,14 +78,7 @@ impl Driver {
             overran: AtomicBool::new(false),
             trouble: Mutex::new(None),
         };
-        let catch_up = async {
-            let reads = stream::iter(draws).map(|draws| leader.read(draws.locate().into()));
-            let mut arrivals = reads.buffered(REREAD_TICKS);
-            while let Some(arrival) = arrivals.try_next().await? {
-                leader.restore(arrival);
-            }
-            leader.upload_anew(pieces).await
-        };
+        let catch_up = leader.catch_up(draws, pieces);
         let Some(caught_up) = self.shared.stopping.run_until_cancelled(catch_up).await else {
             return Ok(());
         };
@@ -298,7 +289,10 @@ impl Leader<'_> {
                 None if shared.report(shared::lapsed()) => warn!("{}", shared::lapsed()),
                 None => {}
             }
-            shared.give_up_on_waiters();
+            let waiters = shared.clone();
+            self.driver
+                .padded(shared.tuning.guard, move || waiters.give_up_on_waiters())
+                .await;
             if shared.stopping.is_cancelled() {
                 return Setback::Refused("the store has stalled".into());
             }

@@ -10,8 +10,9 @@ mod stage;
 mod sweep;
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use cloak_protocol::{Damage, Error};
+use cloak_protocol::{Damage, Error, Machine};
 use cloak_storage::{Store, StoreError};
 use tracing::{error, warn};
 
@@ -68,7 +69,7 @@ impl Driver {
                 }
                 Err(setback) => self.stall(setback.to_string()),
             }
-            let lost = shared.uninstall();
+            let lost = self.step_down().await;
             if lost > 0 {
                 let loss = format!("{lost} writes acknowledged under --ack memory may be lost");
                 error!("{loss}");
@@ -86,6 +87,29 @@ impl Driver {
             }
         }
         Ok(())
+    }
+
+    /// Runs work that depends on the store's contents, and takes `length` whatever they are.
+    async fn padded<R: Send + 'static>(
+        &self,
+        length: Duration,
+        work: impl FnOnce() -> R + Send + 'static,
+    ) -> R {
+        let (clock, start) = (&self.shared.clock, self.shared.clock.now());
+        let (result, overran) = clock.phase(start, start + length, work).await;
+        self.shared.counters.lock().overruns += u64::from(overran);
+        result
+    }
+
+    /// Ends a term, and tells how many early acknowledgements are lost with it.
+    async fn step_down(&self) -> usize {
+        let shared = self.shared.clone();
+        let machine = self
+            .padded(shared.tuning.guard, move || shared.uninstall())
+            .await;
+        let lost = machine.as_ref().map_or(0, Machine::early_acks);
+        self.shared.clock.discard(machine);
+        lost
     }
 
     fn stall(&self, cause: String) {

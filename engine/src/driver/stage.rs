@@ -4,14 +4,18 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
-use cloak_protocol::{Due, OpenedSlot, PieceDraft, Reads};
+use cloak_protocol::{Draws, Due, OpenedSlot, PieceDraft, Reads};
 use cloak_storage::{ObjectName, Read};
+use futures::{StreamExt, TryStreamExt, stream};
 
 use super::lead::{LEADS, Leader, reached};
 use super::{Setback, io};
 use crate::admission;
 use crate::clock::Moment;
 use crate::open::object_name;
+
+/// How many ticks' reads a recovery has under way at once.
+const REREAD_TICKS: usize = 8;
 
 /// Everything is worked out before the append leaves, so its reply is followed by no work at all.
 pub(super) struct Stage {
@@ -38,7 +42,7 @@ impl From<Reads> for PreparedReads {
 }
 
 /// Every slot of one tick, verified.
-pub(super) struct Arrival {
+struct Arrival {
     plan: Arc<Reads>,
     slots: Vec<OpenedSlot>,
     /// When the last reply came.
@@ -83,7 +87,7 @@ impl Leader<'_> {
     }
 
     /// Reads and verifies every slot, retrying those that fail for as long as it takes.
-    pub(super) async fn read(&self, reads: PreparedReads) -> Result<Arrival, Setback> {
+    async fn read(&self, reads: PreparedReads) -> Result<Arrival, Setback> {
         let (shared, PreparedReads { plan, mut requests }) = (&self.driver.shared, reads);
         let mut missing: Vec<usize> = (0..requests.len()).collect();
         let (mut slots, mut at) = (Vec::with_capacity(missing.len()), shared.clock.now());
@@ -115,22 +119,34 @@ impl Leader<'_> {
         Ok(Arrival { plan, slots, at })
     }
 
-    /// Takes in slots that a recovery has read again.
-    pub(super) fn restore(&self, arrival: Arrival) {
-        let arrive = |machine: &mut cloak_protocol::Machine<_>| {
-            machine.arrived(&arrival.plan, arrival.slots)
+    /// Reads again what was drawn for the sets that are not committed, and uploads the pieces that
+    /// no record has named.
+    pub(super) async fn catch_up(
+        &self,
+        draws: Vec<Draws>,
+        pieces: Vec<u64>,
+    ) -> Result<(), Setback> {
+        let (driver, term) = (self.driver, self.term);
+        let (shared, guard) = (driver.shared.clone(), driver.shared.tuning.guard);
+        let reads = stream::iter(draws).map(|draws| self.read(draws.locate().into()));
+        let arrivals: Vec<_> = reads.buffered(REREAD_TICKS).try_collect().await?;
+        let length = guard + guard * arrivals.len() as u32 / 16;
+        let restore = move || {
+            shared.machine(term, |machine| {
+                arrivals
+                    .into_iter()
+                    .for_each(|arrival| machine.arrived(&arrival.plan, arrival.slots));
+            })
         };
-        self.driver.shared.machine(self.term, arrive).expect(LEADS);
-    }
-
-    /// Uploads the pieces that no record has named.
-    pub(super) async fn upload_anew(&self, ticks: Vec<u64>) -> Result<(), Setback> {
-        let shared = &self.driver.shared;
-        for tick in ticks {
-            let piece = shared
-                .machine(self.term, |machine| machine.piece(tick))
-                .expect(LEADS);
-            self.upload(shared.clock.offload(|| seal(piece)).await)
+        driver.padded(length, restore).await.expect(LEADS);
+        for tick in pieces {
+            let shared = driver.shared.clone();
+            let work = move || {
+                shared
+                    .machine(term, |machine| machine.piece(tick))
+                    .map(seal)
+            };
+            self.upload(driver.padded(guard * 2, work).await.expect(LEADS))
                 .await?;
         }
         Ok(())
