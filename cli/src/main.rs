@@ -1,8 +1,5 @@
 //! The `cloak` binary: arguments, configuration and wiring.
 
-// Shared helpers arrive before the commands that call them.
-#![allow(dead_code)]
-
 mod args;
 mod client;
 mod commands;
