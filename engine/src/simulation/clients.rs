@@ -1,4 +1,4 @@
-//! Clients that read, write and race on a few keys, at whichever gateway they happen to pick.
+//! Clients that read, write and race on a few keys, each at a gateway of its own.
 
 use std::future::Future;
 use std::time::Duration;
@@ -7,7 +7,7 @@ use futures::TryStreamExt;
 use md5::{Digest, Md5};
 use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::history::{Op, Outcome, Version};
 use super::world::{BLOCK, World};
@@ -27,14 +27,14 @@ fn value(number: u64) -> Vec<u8> {
         .collect()
 }
 
-pub(super) async fn run_client(world: &World, mut rng: ChaCha8Rng) {
+pub(super) async fn run_client(world: &World, host: usize, mut rng: ChaCha8Rng) {
     let mut seen = [None; KEYS];
     loop {
         sleep(Duration::from_millis(rng.random_range(0..12))).await;
         if world.is_calm() {
             return;
         }
-        let Some(engine) = world.engine(rng.random_range(0..3)) else {
+        let Some(engine) = world.engine(host) else {
             continue;
         };
         let key = rng.random_range(0..KEYS);
@@ -49,6 +49,17 @@ pub(super) async fn run_client(world: &World, mut rng: ChaCha8Rng) {
             10..16 => drop(write(world, &engine, key, fresh, None).await),
             16..19 => drop(write(world, &engine, key, fresh, Some(seen[key])).await),
             _ => drop(write(world, &engine, key, None, None).await),
+        }
+    }
+}
+
+/// Only reads, and soon hangs up, so it goes on asking a gateway that is frozen or cut off.
+pub(super) async fn run_impatient_reader(world: &World, host: usize, mut rng: ChaCha8Rng) {
+    while !world.is_calm() {
+        sleep(Duration::from_millis(rng.random_range(10..40))).await;
+        if let Some(engine) = world.engine(host) {
+            let read = read(world, &engine, rng.random_range(0..KEYS), Duration::ZERO);
+            drop(timeout(Duration::from_millis(15), read).await);
         }
     }
 }

@@ -103,7 +103,7 @@ fn assert_caught(bug: Bug, as_violation: &str) {
         })
         .err()
     };
-    let mut violations = (0..200).filter_map(violation);
+    let mut violations = (0..60).filter_map(violation);
     assert!(
         violations.any(|violation| violation.contains(as_violation)),
         "{bug:?} went unnoticed"

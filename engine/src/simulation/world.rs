@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
-use futures::future::join_all;
+use futures::future::{join, join_all};
 use parking_lot::Mutex;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::{ChaCha8Rng, ChaCha20Rng};
@@ -38,7 +38,7 @@ impl Scenario {
     pub(super) fn new(seed: u64) -> Self {
         Self {
             seed,
-            clients: 2 + seed % 4,
+            clients: 3 + seed % 3,
             has_chancy_sweeps: true,
             bug: None,
         }
@@ -128,12 +128,16 @@ impl World {
             rng.set_stream(stream);
             rng
         };
-        let clients =
-            (0..world.scenario.clients).map(|n| clients::run_client(world, stream(10 + n)));
+        let clients = join_all((0..world.scenario.clients).map(|n| {
+            let host = n as usize % gateways;
+            join(
+                clients::run_client(world, host, stream(10 + n)),
+                clients::run_impatient_reader(world, host, stream(20 + n)),
+            )
+        }));
         let hosts =
             join_all((0..gateways).map(|host| world.run_host(host, stream(1 + host as u64))));
-        let storm =
-            async { tokio::join!(biased; world.run_weather(rng), hosts, join_all(clients)) };
+        let storm = async { tokio::join!(biased; world.run_weather(rng), hosts, clients) };
         let finished = timeout(PATIENCE, async {
             storm.await;
             let view = world.network.server.lock().view.clone();
