@@ -5,9 +5,9 @@ use crate::{Finding, Report, Verdict};
 const STYLE: &str = include_str!("report.css");
 
 const LIMITS: &str = "The auditor used no key and nothing that the gateway says. It cannot check \
-    the encryption, what is missing from the log, or other times than those logged. A clean log \
-    does not hide the store's capacity or when the gateway runs. An honest log fails less than \
-    once in a thousand audits.";
+    the encryption, or what is missing from the log. Small shifts in timing, which may show how \
+    busy a gateway is, are found only by comparing two logs. Cloak does not hide the store's \
+    capacity or when the gateway runs. An honest log fails less than once in a thousand audits.";
 
 impl Report {
     /// The report with its plots, as a self-contained HTML page.
@@ -15,9 +15,9 @@ impl Report {
         let (class, meaning) = match self.verdict {
             Verdict::Clean => (
                 "pass",
-                "As far as this log shows, the storage server could not tell which objects were \
-                 used, how large they were, whether they were read or written, or whether anyone \
-                 used the store at all.",
+                "As far as these checks go, the requests did not show the storage server which \
+                 objects were used, how large they were, whether they were read or written, or how \
+                 often.",
             ),
             Verdict::Leak => (
                 "leak",

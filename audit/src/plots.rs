@@ -123,14 +123,14 @@ impl Series {
         let plots = [
             Plot {
                 title: "Requests over time",
-                caption: "Level, whatever clients do. A new store ramps up once; a restart leaves a gap and a spike.",
+                caption: "It should be level, whatever clients do, unless the server or the host is too slow. A new store ramps up once; a restart leaves a gap and a spike.",
                 axes: ["seconds", "requests a second"],
                 marks: Marks::Lines,
                 series: &self.requests,
             },
             Plot {
                 title: "Bytes over time",
-                caption: "Level too: large and small objects, reads and writes all move the same bytes.",
+                caption: "It should be level too: large and small objects, reads and writes all move the same bytes.",
                 axes: ["seconds", "MB a second"],
                 marks: Marks::Lines,
                 series: &self.megabytes[..2],
@@ -151,7 +151,7 @@ impl Series {
             },
             Plot {
                 title: "Tick jitter",
-                caption: "One band. Scattered dots are delays; a second band would be skipped ticks.",
+                caption: "There should be one band. Scattered dots are delays; a second band would be skipped ticks.",
                 axes: ["tick", "ms to the next append"],
                 marks: Marks::Dots,
                 series: one(&self.gaps),

@@ -80,6 +80,26 @@ fn a_standby_that_reads_the_log_during_a_stall_is_no_restart() {
 }
 
 #[test]
+fn a_ragged_clock_is_not_called_steady() {
+    let mut lines = Setup::packed().lines();
+    let (mut rng, mut delay) = (ChaCha8Rng::seed_from_u64(1), 0);
+    for line in &mut lines {
+        delay += if line.op == "CREATE" {
+            rng.random_range(0..20_000)
+        } else {
+            0
+        };
+        line.time += delay;
+    }
+    let report = audit_text(render(&lines, Format::Node));
+    assert_eq!(
+        report.finding(Check::Clock).unwrap().outcome,
+        Outcome::Skipped,
+        "{report}"
+    );
+}
+
+#[test]
 fn a_short_log_is_not_called_clean() {
     let report = Setup {
         span: 50,

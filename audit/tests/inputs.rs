@@ -121,6 +121,22 @@ fn a_shared_bucket_needs_a_prefix_and_a_prefix_hides_nothing_under_it() {
 }
 
 #[test]
+fn a_hedge_that_minio_dropped_unread_is_no_stranger() {
+    let text = Setup {
+        format: Format::Trace,
+        ..small()
+    }
+    .text();
+    let read = text
+        .lines()
+        .find(|line| line.contains("s3.GetObject"))
+        .unwrap();
+    let with = |api| audit_text(format!("{text}{}\n", read.replace("GetObject", api))).verdict;
+    assert_eq!(with("MaxClients"), Verdict::Clean);
+    assert_eq!(with("HeadObject"), Verdict::Unjudged);
+}
+
+#[test]
 fn names_stay_text_in_the_reports() {
     let report = audit_text("1800000000000000\t1\tGET\t<script>\u{1b}[2J\t-\t5\t200\n");
     assert!(report.html().contains("&lt;script&gt;") && !report.html().contains("<script"));

@@ -46,6 +46,7 @@ pub(crate) fn budgets(schedule: &Schedule) -> Finding {
     let margin = match (schedule.has_offsets, schedule.depth - 1) {
         (false, _) => ", to within the 5% that may be hedges, as this log has no ranges".to_owned(),
         (true, 0) => String::new(),
+        (true, 1) => ", each placed to within a tick".to_owned(),
         (true, late) => format!(", each placed to within {late} ticks"),
     };
     let detail = format!("{reads} reads from {sets} sets fit one schedule{margin}");

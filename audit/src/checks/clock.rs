@@ -14,6 +14,8 @@ const LEAST_TICKS: usize = 20;
 /// So many ticks in a row, each within `STEADY` of their median, are a pace and not an accident.
 const STRETCH: usize = 24;
 const STEADY: f64 = 0.02;
+/// If the usual delay is this share of the interval, any gap lies near some beat.
+const RAGGED: f64 = 0.05;
 /// A gap of this many intervals, and of at least two seconds, is a standstill.
 const STANDSTILL: f64 = 10.0;
 
@@ -48,6 +50,10 @@ pub(crate) fn clock(timeline: &Timeline) -> Finding {
     let [half, most] = [0.5, 0.99].map(|share| quantile(errors(), share).unwrap_or(0.0));
     let detail =
         format!("half of the ticks are within {half:.2} ms of the beat, 99% within {most:.2} ms");
+    if half * 1e3 > RAGGED * typical(&runs.concat()) {
+        let reason = format!("delays are too large to tell from skipped ticks: only {detail}");
+        return Check::Clock.ends(Outcome::Skipped, reason);
+    }
     Check::Clock.ends(Outcome::Pass, detail)
 }
 

@@ -174,6 +174,8 @@ impl Call<'_> {
             "DeleteObject" => (Op::Delete, 0, vec![self.key]),
             "DeleteMultipleObjects" => (Op::Delete, 0, self.deleted),
             "ListObjectsV1" | "ListObjectsV2" => (Op::List, self.sent, vec![&*listed]),
+            // Given up, or turned away, before MinIO looked at what it asks for.
+            "MaxClients" => return,
             _ if self.key.is_empty() || self.headers.is_empty() => return,
             _ => (Op::Other, self.sent, vec![self.key]),
         };
