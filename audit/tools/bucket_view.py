@@ -15,8 +15,8 @@ from pathlib import Path
 
 from rig import await_ticks, fetch, rig
 
-KEYS, RATE, SECONDS = 60, 30, 12
-PHASES = (("idle", 0, 2), ("one hot key", 2, 5), ("a scan", 5, 9), ("writes", 9, 12))
+KEYS, RATE, SECONDS = 60, 10, 36
+PHASES = (("idle", 0, 6), ("one hot key", 6, 15), ("a scan", 15, 27), ("writes", 27, 36))
 COLOURS = {"s3.GetObject": "#0072b2", "s3.PutObject": "#d55e00"}
 WIDTH, HEIGHT, TOP, LEFTS = 400, 220, 64, (36, 472)
 
@@ -99,13 +99,13 @@ def main() -> None:
             "--capacity=512KiB",
             "--block-size=4KiB",
             "--batch=20",
-            "--interval=200ms",
+            "--interval=500ms",
         ]
         site.run("init", *store, *shape, "--yes")
         _, gateway = site.listen("serve", *store)
         await_ticks(gateway, 1)
         bases = [f"{os.environ['AWS_ENDPOINT_URL']}/cloak/plain", f"{gateway}/v1/default"]
-        with ThreadPoolExecutor(8) as pool:
+        with ThreadPoolExecutor(32) as pool:
             list(
                 pool.map(
                     fetch,
@@ -113,7 +113,7 @@ def main() -> None:
                     [b"old"] * 2 * KEYS,
                 )
             )
-        await_ticks(gateway, 40)
+        await_ticks(gateway, 30)
         began = replay(bases)
         time.sleep(1)
     print(draw(dots(trace, began)))

@@ -218,7 +218,7 @@ def main() -> None:
     parser.add_argument("--cloak", type=Path, default=Path("target/release/cloak"))
     parser.add_argument("--seconds", type=float, default=85, help="of measuring")
     parser.add_argument("--interval-ms", type=int, default=10)
-    parser.add_argument("--batch", type=int, default=128)
+    parser.add_argument("--batch", type=int, default=160)
     parser.add_argument("--guard", help="as for `cloak serve`")
     args = parser.parse_args()
     interval = args.interval_ms / 1000
