@@ -168,7 +168,10 @@ fn recovery_s(shape: &Shape, store: StoreKind) -> f64 {
     // Only the write areas of uncommitted sets are read.
     let bytes = records * shape.record_front_bytes() as f64 + redrawn * (piece_bytes + write_area);
     let round_trips = records / RECOVERY_RECORDS + records / 1000.0 + redrawn / RECOVERY_TICKS;
-    round_trips * profile.get_s
-        + bytes / LINK_BYTES_PER_S.max(profile.stream_bytes_per_s)
-        + core_seconds(shape.slots() as f64, bytes)
+    let fetch_s =
+        round_trips * profile.get_s + bytes / LINK_BYTES_PER_S.max(profile.stream_bytes_per_s);
+    // The gateway pads its own work to these times, so that a start does not show how full it is.
+    let replay_ns = 50_000 + 4 * u64::from(spec.catalog_area) + 100 * u64::from(shape.batch());
+    let rebuild_ns = 5 * spec.catalog_capacity + 500 * shape.slots();
+    fetch_s + (records * replay_ns as f64 + rebuild_ns as f64) / 1e9
 }

@@ -79,17 +79,15 @@ impl Fit {
             unfitted,
             fitted,
         };
-        if fit.is_better() {
-            let budgets = fit.fitted.budgets.clone();
-            fit.plan = fit.plan.with_shape(Shape::new(ShapeSpec {
-                budgets,
-                ..spec.clone()
-            })?);
-        }
+        let budgets = fit.best().1.budgets.clone();
+        fit.plan = fit.plan.with_shape(Shape::new(ShapeSpec {
+            budgets,
+            ..spec.clone()
+        })?);
         Ok(fit)
     }
 
-    /// The plan, with the fitted budgets if they did better on the half that they had not seen.
+    /// The plan, with the budgets that did best on the half of the trace that the fit had not seen.
     pub fn plan(&self) -> &Plan {
         &self.plan
     }
@@ -107,7 +105,7 @@ impl Fit {
             "algorithm_3": trial(&self.algorithm_3),
             "unfitted": trial(&self.unfitted),
             "fitted": trial(&self.fitted),
-            "adopted": self.is_better(),
+            "best": self.best().0,
         });
         plan
     }
@@ -117,8 +115,19 @@ impl Fit {
         plot::svg(&self.reuse, &self.algorithm_3.budgets, &self.fitted.budgets)
     }
 
-    fn is_better(&self) -> bool {
-        self.fitted.requests_per_get > self.unfitted.requests_per_get
+    fn trials(&self) -> [(&'static str, &Trial); 3] {
+        [
+            ("Fitted", &self.fitted),
+            ("Algorithm 3", &self.algorithm_3),
+            ("Without a trace", &self.unfitted),
+        ]
+    }
+
+    /// A tie goes to the last, whose budgets say least about the trace.
+    fn best(&self) -> (&'static str, &Trial) {
+        let trials = self.trials().into_iter();
+        let best = trials.max_by(|a, b| a.1.requests_per_get.total_cmp(&b.1.requests_per_get));
+        best.expect("there are three trials")
     }
 }
 
@@ -130,19 +139,15 @@ impl fmt::Display for Fit {
             f,
             "Requests carried per GET, fitted on {half} requests and judged on the next {half}"
         )?;
-        let trials = [
-            ("Algorithm 3", &self.algorithm_3),
-            ("Without a trace", &self.unfitted),
-            ("Fitted", &self.fitted),
-        ];
-        for (label, trial) in trials {
+        for (label, trial) in self.trials() {
             let gain = 100.0 * (trial.requests_per_get / self.algorithm_3.requests_per_get - 1.0);
             writeln!(f, "{label:>17}  {:.3}  {gain:+.0}%", trial.requests_per_get)?;
         }
-        f.write_str(if self.is_better() {
-            "The plan has the fitted budgets. They are public, and show the trace's rough locality.\n"
-        } else {
-            "Fitting gained nothing, so the plan keeps the budgets that it has without a trace.\n"
-        })
+        let best = self.best().0;
+        writeln!(f, "The plan has the budgets of the row {best:?}.")?;
+        writeln!(
+            f,
+            "Budgets are public: chosen by a trace, they show the server its rough locality."
+        )
     }
 }

@@ -42,8 +42,9 @@ impl StoreKind {
     pub(crate) fn slots_per_s(self, block_size: u32) -> f64 {
         let core_share = match self {
             Self::S3 | Self::Express => return 256.0,
-            // With the records and the timer this stays under a twentieth of a core.
-            Self::Memory => 0.025,
+            // With the records, the store's own work and the ticks' wake-ups this stays
+            // under a twentieth of a core.
+            Self::Memory => 0.013,
             Self::Node => 0.08,
         };
         core_share / core_seconds(1.0, f64::from(block_size))
@@ -86,7 +87,7 @@ impl StoreKind {
                 name: "the in-process store",
                 capacity: 256 << 20,
                 block_size: 16 << 10,
-                interval: Duration::from_millis(20),
+                interval: Duration::from_millis(50),
                 put_s: 0.0,
                 get_s: 0.0,
                 stream_bytes_per_s: 10e9,

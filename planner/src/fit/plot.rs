@@ -80,7 +80,12 @@ fn panel(
             (1.0..right).log_scale(),
             (0.8 * bottom..1.25 * top).log_scale(),
         )?;
-    let tick = |value: &f64| (*value as f32).to_string();
+    // A short axis gets a line at every digit, and their labels would overlap.
+    let tick = |value: &f64| {
+        let text = (*value as f32).to_string();
+        let is_round = matches!(text.trim_matches(['0', '.']), "1" | "2" | "5");
+        if is_round { text } else { String::new() }
+    };
     chart
         .configure_mesh()
         .max_light_lines(0)

@@ -107,7 +107,7 @@ fn replays_writes_deletes_and_sizes_in_a_full_store() {
 #[test]
 fn a_trace_without_repeats_still_plots() {
     let fit = fit(&trace("key\na\nb"), &Wishes::default()).unwrap();
-    assert!(!fit.is_better() && fit.to_svg().ends_with("</svg>\n"));
+    assert!(fit.best().0 == "Without a trace" && fit.to_svg().ends_with("</svg>\n"));
 }
 
 #[test]
