@@ -100,12 +100,11 @@ pub(crate) fn random_key() -> KeyBytes {
 }
 
 fn write_durably(mut file: File, path: &Path, key: &KeyBytes) -> io::Result<()> {
-    writeln!(file, "{MAGIC} {VERSION}")?;
-    writeln!(
-        file,
-        "# Keep this file secret, and keep a copy: nothing else can open the store."
-    )?;
-    writeln!(file, "{}", *Zeroizing::new(hex::encode(key.as_slice())))?;
+    let note = "# Keep this file secret, and keep a copy: nothing else can open the store.";
+    let digits = Zeroizing::new(hex::encode(key.as_slice()));
+    // In one write, so that a kill leaves the file empty or whole.
+    let text = Zeroizing::new([&format!("{MAGIC} {VERSION}\n{note}\n"), &**digits, "\n"].concat());
+    file.write_all(text.as_bytes())?;
     file.sync_all()?;
     let folder = path.parent().filter(|folder| *folder != Path::new(""));
     File::open(folder.unwrap_or(Path::new(".")))?.sync_all()

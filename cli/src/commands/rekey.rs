@@ -1,6 +1,7 @@
 //! `cloak rekey`.
 
-use std::path::PathBuf;
+use std::fs::File;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use cloak_engine::offline::{self, OfflineError, Rekeyed};
@@ -45,15 +46,36 @@ pub(super) fn run(args: Args) -> Result<()> {
 async fn rekey(args: &Args) -> Result<Rekeyed> {
     let (store, old) = args.store.open().await?;
     let options = maintenance::options(&args.witness)?;
+    let path = &args.to_key_file;
     // A wrong old key must not leave a new file that looks as if it were in use.
-    if !args.to_key_file.exists() {
+    if !path.exists() {
         offline::read_shape(&*store, &old).await?;
     }
-    let file = KeyFile::read_or_create(&args.to_key_file)?;
+    let file = match KeyFile::read_or_create(path) {
+        // While the old key opens the store, nothing there can depend on the new file.
+        Err(error) if is_empty(path) && offline::read_shape(&*store, &old).await.is_ok() => {
+            return Err(error.context("the new key file is empty; delete it, and run this again"));
+        }
+        file => file?,
+    };
+    // An earlier run may have ended before its file was on the disk.
+    if !file.is_new() && path.is_file() {
+        let folder = std::path::absolute(path)?.with_file_name(".");
+        for unsynced in [path, &folder] {
+            if let Err(error) = File::open(unsynced).and_then(|file| file.sync_all()) {
+                tracing::warn!(%error, ?unsynced, "cannot flush the new key file to disk");
+            }
+        }
+    }
     let new = file.key().clone();
     file.keep();
     match offline::rekey(&*store, &old, &new, &options).await {
         Err(error @ OfflineError::Refused(_)) => Err(error.into()),
         outcome => outcome.context("keep both key files until a rekey has succeeded"),
     }
+}
+
+fn is_empty(path: &Path) -> bool {
+    path.metadata()
+        .is_ok_and(|file| file.is_file() && file.len() == 0)
 }
