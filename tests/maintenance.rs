@@ -101,6 +101,7 @@ fn a_migration_killed_midway_resumes_on_another_kind_of_server() {
             "--span=2",
             "--interval=20ms",
         ]);
+        command.args(["--depth=2", "--catalog-capacity=16KiB"]);
         command.arg("--to-key-file").arg(to.key_file());
         command
     };
@@ -159,6 +160,8 @@ fn a_rekey_can_be_repeated_and_locks_out_the_old_file() {
     let site = stopped(&backend, PACKED);
     let rekey = |file: &str| run(site.command("rekey").args(["--to-key-file", file]));
     assert!(rekey("cloak.key").refusal().contains("the same key"));
+    fs::write(site.path("cut.key"), "").unwrap();
+    assert!(rekey("cut.key").stderr.contains("empty; delete it"));
     assert!(rekey("new.key").success().contains("now opens"));
     let new = fs::read(site.path("new.key")).unwrap();
     assert!(rekey("new.key").success().contains("already opens"));
@@ -168,4 +171,17 @@ fn a_rekey_can_be_repeated_and_locks_out_the_old_file() {
     assert!(!site.path("third.key").exists());
     fs::rename(site.path("new.key"), site.key_file()).unwrap();
     assert_holds_all(&site);
+}
+
+#[test]
+fn a_server_that_fails_for_a_while_is_waited_for_and_not_taken_for_damage() {
+    let backend = Backend::s3();
+    let site = Site::new(&backend);
+    site.init(PACKED);
+    let mut check = site.command("check");
+    // The header comes back, and then more reads fail than one call to the store retries.
+    let server = backend.test_server();
+    server.inject(Operation::Get, Fault::Delay(Duration::ZERO), 1);
+    server.inject(Operation::Get, Fault::SlowDown, 12);
+    assert!(run(&mut check).success().contains("sound"));
 }

@@ -111,6 +111,18 @@ async fn an_export_that_was_cut_short_is_resumed_and_cannot_be_imported_before()
 
     fs::remove_file(obstacle).unwrap();
     write(&folder.join("default/key-1"), "longer than the value");
+    // A link in the place of a file is neither followed nor passed as a good export.
+    let (link, outside) = (
+        folder.join("other/joined"),
+        from.folder.path().join("outside"),
+    );
+    write(&outside, "untouched");
+    fs::remove_file(&link).unwrap();
+    std::os::unix::fs::symlink(&outside, &link).unwrap();
+    let refusal = export(&from, &folder).await.unwrap_err();
+    assert!(refusal.to_string().contains("is a link"));
+    assert_eq!(fs::read(&outside).unwrap(), b"untouched");
+    fs::remove_file(link).unwrap();
     assert!(export(&from, &folder).await.unwrap().resumed);
     import(&folder, &to).await.unwrap();
     assert_eq!(to.view().await, view);

@@ -144,6 +144,16 @@ async fn what_cannot_work_is_refused_before_any_write() {
     let error = refusal(&from, &small).await;
     assert!(matches!(error, OfflineError::Misfit(Misfit::Catalog(_))));
 
+    let wordy = Site::new(&reshaped(shape, |spec| spec.catalog_area = 4096), 3).await;
+    let engine = wordy.serve().await;
+    put(&engine, "default", &"k".repeat(500), b"x").await;
+    engine.stop().await.unwrap();
+    let error = refusal(&wordy, &Site::vacant(shape, 2)).await;
+    assert!(matches!(
+        error,
+        OfflineError::Misfit(Misfit::Entry(2001..2400))
+    ));
+
     let headless = from.fork().await;
     headless.set("header", None).await;
     let logless = from.fork().await;

@@ -15,6 +15,8 @@ use crate::offline::error::{OfflineError, Result, at};
 use crate::offline::run::Run;
 use crate::offline::spool::Spool;
 
+/// Holds the values whose keys make no safe path.
+const NUMBERED: &str = "_cloak/files";
 /// Within the limits of common file systems, with room for the folder's own path.
 const MAX_SEGMENT_BYTES: usize = 200;
 const MAX_PATH_BYTES: usize = 700;
@@ -80,6 +82,14 @@ impl Export {
             .and_then(|()| marker.sync_all())
             .map_err(at(&marker_path))?;
 
+        // An earlier run may have had to number a file that this one can name.
+        let numbered = self.root.join(NUMBERED);
+        if numbered
+            .symlink_metadata()
+            .is_ok_and(|found| found.is_dir())
+        {
+            fs::remove_dir_all(&numbered).map_err(at(&numbered))?;
+        }
         let mut manifest = BufWriter::new(self.create(MANIFEST).map_err(at(&manifest_path))?);
         write_line(&mut manifest, &manifest::FIRST_LINE).map_err(at(&manifest_path))?;
         let mut done = 0;
@@ -128,7 +138,7 @@ impl Export {
         let (file, name) = match opened {
             Some(opened) => opened,
             None => {
-                let name = format!("{OWN}/files/{number}");
+                let name = format!("{NUMBERED}/{number}");
                 (
                     self.create(&name).map_err(at(&self.root.join(&name)))?,
                     name,

@@ -84,7 +84,10 @@ pub(super) fn read(path: &Path, mut take: impl FnMut(Line) -> Result<()>) -> Res
             continue;
         }
         if std::mem::replace(&mut has_version, true) {
-            let line = serde_json::from_str(text).map_err(|error| refuse(error.to_string()))?;
+            // The parser sees one line at a time, and calls each the first.
+            let line = serde_json::from_str(text).map_err(|error| {
+                refuse(error.to_string().replace(" at line 1 column", " at column"))
+            })?;
             take(line).map_err(|error| match error {
                 OfflineError::Refused(cause) => refuse(cause),
                 other => other,
@@ -96,7 +99,11 @@ pub(super) fn read(path: &Path, mut take: impl FnMut(Line) -> Result<()>) -> Res
             Ok(newer) if newer > VERSION => {
                 return Err(refuse(format!("it has format {newer}; upgrade Cloak")));
             }
-            _ => return Err(refuse("it is not the start of a Cloak manifest".into())),
+            _ => {
+                let cause =
+                    format!(r#"a manifest begins with the line {{"cloak_manifest":{VERSION}}}"#);
+                return Err(refuse(cause));
+            }
         }
     }
     Ok(())
