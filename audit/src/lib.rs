@@ -64,6 +64,16 @@ pub fn audit(log: &Log, prefix: Option<&str>) -> Report {
             report.shape = Some(schedule.shape());
         }
     }
+    // A bulk load keeps to no schedule, so here a broken one neither shows a leak nor rules it out.
+    if store.has_whole_reads() {
+        let of_schedule = report
+            .findings
+            .iter_mut()
+            .filter(|f| f.check > Check::Sizes);
+        for finding in of_schedule.filter(|finding| finding.outcome == Outcome::Leak) {
+            finding.outcome = Outcome::Doubt;
+        }
+    }
     report.conclude();
     report
 }

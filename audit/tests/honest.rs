@@ -100,6 +100,28 @@ fn a_ragged_clock_is_not_called_steady() {
 }
 
 #[test]
+fn a_bulk_load_leaves_a_log_unjudged() {
+    let mut lines = Setup::packed().lines();
+    let loaded = lines[lines.len() / 2].time;
+    lines.retain(|line| line.op != "GET" || line.time > loaded);
+    assert_eq!(
+        audit_text(render(&lines, Format::Node)).verdict,
+        Verdict::Leak
+    );
+
+    let piece = lines.iter().find(|line| line.op == "PUT").unwrap().clone();
+    lines.push(Line {
+        time: loaded,
+        op: "GET",
+        ..piece
+    });
+    assert_eq!(
+        audit_text(render(&lines, Format::Node)).verdict,
+        Verdict::Unjudged
+    );
+}
+
+#[test]
 fn a_short_log_is_not_called_clean() {
     let report = Setup {
         span: 50,

@@ -17,8 +17,7 @@ pub(crate) fn names(store: &Store) -> Finding {
             .filter(|request| request.status != 403)
     };
     let foreign = || allowed().filter(|request| request.name == Name::Foreign);
-    let by_others =
-        |r: &&&Request| r.op == Op::Other || r.data(Op::Get).is_some() && r.part == Part::Whole;
+    let by_others = |r: &&&Request| r.op == Op::Other || r.is_whole_read();
     let (outcome, detail) = if let Some(request) = foreign().next() {
         let example: String = store.log.places[request.place as usize]
             .chars()

@@ -46,8 +46,7 @@ fn first_attempts<'a>(schedule: &Schedule<'a>, op: Op) -> Vec<Item<'a>> {
     let wanted = |&(address, request): &Item| {
         let tick = timeline.seen(request).most;
         let recovering = !timeline.restarts_in(tick - schedule.depth, tick).is_empty();
-        let whole_read = op == Op::Get && request.part == Part::Whole;
-        sent.insert(address) && !recovering && !whole_read && tick < timeline.last
+        sent.insert(address) && !recovering && !request.is_whole_read() && tick < timeline.last
     };
     items.filter(wanted).collect()
 }

@@ -7,9 +7,9 @@ const TIMES: std::ops::Range<i64> = 10_i64.pow(15)..10_i64.pow(16);
 
 pub(super) fn check_version(comment: &str) -> Result<(), Malformed> {
     let version = comment.strip_prefix("cloak-node-log").map_or("", str::trim);
-    match version {
-        "" | "1" => Ok(()),
-        _ => Err("a newer storage node wrote this log; upgrade cloak"),
+    match version.parse() {
+        Ok(2u32..) => Err("a newer storage node wrote this log; upgrade cloak"),
+        _ => Ok(()),
     }
 }
 

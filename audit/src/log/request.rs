@@ -93,6 +93,10 @@ impl Request {
         }
     }
 
+    pub(crate) fn is_whole_read(&self) -> bool {
+        self.data(Op::Get).is_some() && self.part == Part::Whole
+    }
+
     /// The object, if this reads one slot of it.
     pub(crate) fn slot_read(&self) -> Option<Object> {
         self.data(Op::Get).filter(|_| self.part != Part::Whole)
@@ -144,6 +148,15 @@ pub(crate) struct Store<'a> {
     pub(crate) requests: Vec<&'a Request>,
     /// Requests for other objects, which nobody has vouched for.
     pub(crate) outside: usize,
+}
+
+impl Store<'_> {
+    /// Whether an offline tool, or a backup, has run. A gateway only ever reads slots.
+    pub(crate) fn has_whole_reads(&self) -> bool {
+        self.requests
+            .iter()
+            .any(|request| request.is_whole_read() && request.succeeded())
+    }
 }
 
 impl Log {
