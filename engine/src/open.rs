@@ -53,12 +53,15 @@ pub(crate) async fn init_with(
     rng: &mut (impl CryptoRng + Send),
 ) -> Result<(), OpenError> {
     let header = create_header(store, key, shape, rng).await?;
-    create(
-        store,
-        Address::Record(0),
-        header.first_record(now, rng).seal().bytes,
-    )
-    .await
+    let first = header.first_record(now, rng).seal().bytes;
+    let created = create(store, Address::Record(0), first).await;
+    if let Err(OpenError::Storage(_)) = created {
+        // Half a store would refuse the next attempt. The record may have landed unacknowledged.
+        store
+            .delete(&[Address::Record(0), Address::Header].map(object_name))
+            .await;
+    }
+    created
 }
 
 /// Writes the header of a new store, where there is no trace of an old one.

@@ -1,6 +1,7 @@
 //! A lying server gets an error that names the fault, never a wrong value, and is forgiven.
 
 use cloak_engine::{HeaderError, Health, OpenError, Witness};
+use cloak_storage_mem::{Node, NodeOptions};
 
 use super::*;
 
@@ -208,5 +209,22 @@ async fn init_overwrites_neither_a_store_nor_what_is_left_of_one() {
         site.store
             .delete(&[ObjectName::new("header").unwrap()])
             .await;
+    }
+}
+
+#[tokio::test]
+async fn an_init_that_fails_halfway_leaves_no_header_to_refuse_the_next() {
+    // Room for the header, and not for record 0.
+    let options = NodeOptions {
+        max_bytes: 2048,
+        ..NodeOptions::default()
+    };
+    let store = Node::bind(([127, 0, 0, 1], 0).into(), options)
+        .await
+        .unwrap()
+        .store();
+    for _ in 0..2 {
+        let failed = cloak_engine::init(&store, &key(), &packed()).await;
+        assert!(matches!(failed, Err(OpenError::Storage(_))), "{failed:?}");
     }
 }
