@@ -279,3 +279,23 @@ fn only_a_credential_from_systemd_may_look_readable_by_its_group() {
     assert!(init(0o444, "").refusal().contains("chmod 600"));
     init(0o440, "").success();
 }
+
+#[test]
+fn a_stop_does_not_wait_for_clients_before_it_is_logged() {
+    let backend = Backend::node();
+    let site = Site::new(&backend);
+    site.init(PACKED);
+    let mut gateway = site.serve(&["--lease=1h"]);
+    let mut upload = TcpStream::connect(gateway.url().trim_start_matches("http://")).unwrap();
+    let head = "PUT /v1/default/a HTTP/1.1\r\nHost: localhost\r\nContent-Length: 1\r\n";
+    write!(upload, "{head}Expect: 100-continue\r\n\r\n").unwrap();
+    upload.read_exact(&mut [0]).unwrap();
+
+    gateway.signal(Signal::TERM);
+    gateway.word_after("stopped cleanly");
+    upload.write_all(b"x").unwrap();
+    let mut reply = String::new();
+    upload.read_to_string(&mut reply).unwrap();
+    assert!(reply.contains("HTTP/1.1 503"), "{reply}");
+    gateway.wait().success();
+}

@@ -69,11 +69,10 @@ async fn serve(args: Args) -> Result<()> {
     info!("stopping; a second signal exits at once");
     shutdown.cancel();
     let clean_stop = async {
-        serving.await?;
-        engine
-            .stop()
-            .await
-            .context("the stop was not logged, so the next start waits one lease")
+        // Together: if the engine waited for the clients, the store would see how busy they were.
+        let (served, stopped) = tokio::join!(serving, engine.stop());
+        served?;
+        stopped.context("the stop was not logged, so the next start waits one lease")
     };
     tokio::select! {
         result = clean_stop => result?,
