@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use crate::Witness;
 use crate::clock::Clock;
 
-/// Several times what each kind of work takes in a release build.
+/// Estimates with a wide margin, for a release build. `Report::overruns` shows if they fall short.
 const NANOS_PER_CATALOG_BYTE: u64 = 40;
 const NANOS_PER_SLOT: u64 = 1000;
 const NANOS_PER_BLOCK_BYTE: u64 = 1;
