@@ -91,7 +91,7 @@ impl Store for MemStore {
         page: Option<String>,
     ) -> Result<Page, StoreError> {
         let query = ListQuery::new(prefix, after, page.as_deref())?;
-        Ok(objects::page(self.objects.read().list(&query)))
+        Ok(objects::page(self.objects.write().list(&query)))
     }
 }
 
@@ -125,5 +125,22 @@ mod tests {
                 bytes: 3
             }
         );
+    }
+
+    #[tokio::test]
+    async fn a_listing_sees_what_was_stored_while_an_older_one_was_under_way() {
+        let name = |number: u32| ObjectName::new(&format!("a/{number:04}")).unwrap();
+        let (store, objects) = (MemStore::new(), (0..1500).map(|n| (name(n), Bytes::new())));
+        store.put(&objects.collect::<Vec<_>>()).await;
+        let older = store.list("a/", None, None).await.unwrap();
+        store.put(&[(name(2000), Bytes::new())]).await;
+        store.delete(&[name(1200)]).await;
+        let newer = store.list("a/", Some(name(999)), None).await.unwrap();
+        assert_eq!(
+            (newer.names.len(), newer.names.last()),
+            (500, Some(&name(2000)))
+        );
+        let rest = store.list("a/", None, older.next).await.unwrap();
+        assert!(rest.names.contains(&name(1499)) && !rest.names.contains(&name(1200)));
     }
 }

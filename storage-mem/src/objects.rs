@@ -1,13 +1,14 @@
-//! The ordered map behind both in-memory stores, and the memory limit that maps can share.
+//! The map behind both in-memory stores, and the memory limit that maps can share.
 
 use std::collections::BTreeMap;
-use std::collections::btree_map::Entry;
-use std::ops::{Bound, Range};
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
 use cloak_storage::{Creation, ErrorKind, ObjectName, Page, StoreError};
+use hashbrown::HashMap;
+use hashbrown::hash_map::Entry;
 
 /// The names in a full page of a listing.
 const PAGE: usize = 1000;
@@ -66,8 +67,13 @@ impl Room {
     }
 }
 
+/// Hashed, because a tick makes thousands of look-ups and a listing is rare. Each top folder has
+/// its own map, so that listing the log does not walk the data.
 pub(crate) struct Objects {
-    map: BTreeMap<ObjectName, Bytes>,
+    folders: BTreeMap<Box<str>, HashMap<ObjectName, Bytes>>,
+    /// The sorted names of the listing that was begun last, until its last page.
+    listing: Option<(Option<ObjectName>, Vec<ObjectName>)>,
+    objects: u64,
     bytes: u64,
     room: Arc<Room>,
 }
@@ -75,7 +81,9 @@ pub(crate) struct Objects {
 impl Objects {
     pub(crate) fn new(room: Arc<Room>) -> Self {
         Self {
-            map: BTreeMap::new(),
+            folders: BTreeMap::new(),
+            listing: None,
+            objects: 0,
             bytes: 0,
             room,
         }
@@ -83,7 +91,7 @@ impl Objects {
 
     pub(crate) fn usage(&self) -> Usage {
         Usage {
-            objects: self.map.len() as u64,
+            objects: self.objects,
             bytes: self.bytes,
         }
     }
@@ -94,7 +102,7 @@ impl Objects {
         name: &ObjectName,
         range: Option<&Range<u64>>,
     ) -> Result<(&Bytes, Range<usize>), Miss> {
-        let object = self.map.get(name).ok_or(Miss::NotFound)?;
+        let object = self.find(name).ok_or(Miss::NotFound)?;
         match range {
             None => Ok((object, 0..object.len())),
             Some(range) if range.is_empty() || range.end > object.len() as u64 => {
@@ -106,10 +114,21 @@ impl Objects {
 
     pub(crate) fn put(&mut self, name: ObjectName, bytes: Bytes) -> Result<(), Miss> {
         let size = bytes.len() as u64;
-        match self.map.entry(name) {
+        let folder = folder(name.as_str());
+        let map = match self.folders.get_mut(folder) {
+            Some(map) => map,
+            None => {
+                // An empty folder counts against no limit, so none is made for a put that fails.
+                self.room.exchange(0, size + OVERHEAD)?;
+                self.room.exchange(size + OVERHEAD, 0)?;
+                self.folders.entry(folder.into()).or_default()
+            }
+        };
+        match map.entry(name) {
             Entry::Vacant(entry) => {
                 self.room.exchange(0, size + OVERHEAD)?;
                 entry.insert(bytes);
+                self.objects += 1;
             }
             Entry::Occupied(mut entry) => {
                 self.room.exchange(entry.get().len() as u64, size)?;
@@ -121,14 +140,22 @@ impl Objects {
     }
 
     pub(crate) fn create(&mut self, name: ObjectName, bytes: Bytes) -> Result<(), Miss> {
-        if self.map.contains_key(&name) {
+        if self.find(&name).is_some() {
             return Err(Miss::Exists);
         }
         self.put(name, bytes)
     }
 
     pub(crate) fn delete(&mut self, name: &ObjectName) {
-        if let Some(bytes) = self.map.remove(name) {
+        let folder = folder(name.as_str());
+        let Some(map) = self.folders.get_mut(folder) else {
+            return;
+        };
+        if let Some(bytes) = map.remove(name) {
+            if map.is_empty() {
+                self.folders.remove(folder);
+            }
+            self.objects -= 1;
             self.bytes -= bytes.len() as u64;
             self.room
                 .0
@@ -136,23 +163,45 @@ impl Objects {
         }
     }
 
-    /// One page, found by a seek: its cost does not grow with the store.
-    pub(crate) fn list(&self, query: &ListQuery) -> Vec<ObjectName> {
-        let start = match (query.prefix, query.after) {
-            (prefix, Some(after)) if prefix <= Some(after) => Bound::Excluded(after),
-            (Some(prefix), _) => Bound::Included(prefix),
-            (None, _) => Bound::Unbounded,
-        };
-        let prefix = query.prefix.as_ref().map_or("", ObjectName::as_str);
-        let names = self
-            .map
-            .range((start, Bound::Unbounded))
-            .map(|(name, _)| *name);
-        names
-            .take_while(|name| name.as_str().starts_with(prefix))
-            .take(PAGE)
-            .collect()
+    /// One page. A first page sorts the names, and later ones go on in that order, leaving out
+    /// what has been deleted meanwhile.
+    pub(crate) fn list(&mut self, query: &ListQuery) -> Vec<ObjectName> {
+        let goes_on = |(prefix, _): &mut (_, _)| query.is_later_page && *prefix == query.prefix;
+        let resumed = self.listing.take_if(goes_on).map(|(_, names)| names);
+        let names = resumed.unwrap_or_else(|| self.sorted(query.prefix));
+        let rest = &names[names.partition_point(|name| Some(*name) <= query.after)..];
+        let rest = rest.iter().filter(|name| self.find(name).is_some());
+        let page: Vec<_> = rest.copied().take(PAGE).collect();
+        // An older listing of this prefix may lack names that the one begun now must show.
+        self.listing.take_if(|(prefix, _)| *prefix == query.prefix);
+        if page.len() == PAGE {
+            self.listing = Some((query.prefix, names));
+        }
+        page
     }
+
+    fn sorted(&self, prefix: Option<ObjectName>) -> Vec<ObjectName> {
+        let prefix = prefix.as_ref().map_or("", ObjectName::as_str);
+        let may_hold = |name: &str| !prefix.contains('/') || name == folder(prefix);
+        let maps = self.folders.iter().filter(|(name, _)| may_hold(name));
+        let names = maps.flat_map(|(_, map)| map.keys());
+        let mut names: Vec<_> = names
+            .filter(|name| name.as_str().starts_with(prefix))
+            .copied()
+            .collect();
+        names.sort_unstable();
+        names
+    }
+
+    fn find(&self, name: &ObjectName) -> Option<&Bytes> {
+        self.folders.get(folder(name.as_str()))?.get(name)
+    }
+}
+
+fn folder(name: &str) -> &str {
+    name.bytes()
+        .position(|byte| byte == b'/')
+        .map_or("", |end| &name[..end])
 }
 
 /// A request for one page. The token for the next page is the last name of a full one.
@@ -160,6 +209,7 @@ impl Objects {
 pub(crate) struct ListQuery {
     pub(crate) prefix: Option<ObjectName>,
     pub(crate) after: Option<ObjectName>,
+    pub(crate) is_later_page: bool,
 }
 
 impl ListQuery {
@@ -178,6 +228,7 @@ impl ListQuery {
         Ok(Self {
             prefix: name(prefix)?,
             after: after.max(name(token.unwrap_or(""))?),
+            is_later_page: token.is_some(),
         })
     }
 }

@@ -18,7 +18,8 @@
 //!          3 name data                put
 //!          4 name data                put if absent
 //!          5 name                     delete
-//!          6 prefix:name after:name   list a page; either may be empty
+//!          6 prefix:name after:name   list a first page; either may be empty
+//!          7 prefix:name after:name   list a later page
 //! reply    0 data                     done; a listing's data is its names
 //!          1 | 2 | 3 | 4              not found | exists | past the end | node full
 //! ```
@@ -49,6 +50,7 @@ const PUT: u8 = 3;
 const CREATE: u8 = 4;
 const DELETE: u8 = 5;
 const LIST: u8 = 6;
+const LIST_ON: u8 = 7;
 const DONE: u8 = 0;
 /// In the order of their codes, from 1.
 const MISSES: [Miss; 4] = [Miss::NotFound, Miss::Exists, Miss::Truncated, Miss::Full];
@@ -138,6 +140,7 @@ pub(crate) fn encode_request(outbox: &mut Outbox, request: &Request<&Bytes>) {
         Request::Put(name, data) => (PUT, Some(name), Some(*data)),
         Request::Create(name, data) => (CREATE, Some(name), Some(*data)),
         Request::Delete(name) => (DELETE, Some(name), None),
+        Request::List(query) if query.is_later_page => (LIST_ON, query.prefix.as_ref(), None),
         Request::List(query) => (LIST, query.prefix.as_ref(), None),
     };
     let head = |head: &mut Vec<u8>| {
@@ -174,7 +177,8 @@ pub(crate) fn decode_requests(mut frame: &[u8]) -> Result<Vec<Request<&[u8]>>, M
             (PUT, Some(name)) => Request::Put(name, decode_data(frame)?),
             (CREATE, Some(name)) => Request::Create(name, decode_data(frame)?),
             (DELETE, Some(name)) => Request::Delete(name),
-            (LIST, prefix) => Request::List(ListQuery {
+            (code @ (LIST | LIST_ON), prefix) => Request::List(ListQuery {
+                is_later_page: code == LIST_ON,
                 prefix,
                 after: decode_name(frame)?,
             }),

@@ -234,9 +234,7 @@ async fn a_full_node_refuses_puts_until_something_is_deleted() {
     assert_eq!(get(&first, "a").await.unwrap(), vec![2; 6000]);
     first.delete(&[name("a")]).await;
     put(&second, "b", vec![3; 6000]).await.unwrap();
-    let error = put(&second, "c", vec![0; (1 << 30) + 1])
-        .await
-        .unwrap_err();
+    let error = put(&second, "c", vec![0; (1 << 30) + 1]).await.unwrap_err();
     assert!(error.to_string().contains("up to 1024 MiB"), "{error}");
 }
 

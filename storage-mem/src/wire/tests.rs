@@ -24,6 +24,7 @@ fn one_of_each<Data: Copy>(data: Data) -> Vec<Request<Data>> {
         Request::List(ListQuery {
             prefix: None,
             after: Some(name("f")),
+            is_later_page: false,
         }),
     ]
 }
