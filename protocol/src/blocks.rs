@@ -77,13 +77,19 @@ pub(crate) struct Upload {
     pub(crate) places: SmallVec<[Place; 2]>,
 }
 
-#[derive(Default)]
 pub(crate) struct Blocks {
     uploads: Slab<Upload>,
     by_id: HashTable<Handle>,
 }
 
 impl Blocks {
+    pub(crate) fn with_capacity(uploads: usize) -> Self {
+        Self {
+            uploads: Slab::with_capacity(uploads),
+            by_id: HashTable::with_capacity(uploads),
+        }
+    }
+
     /// Adds an upload with one holder.
     pub(crate) fn insert(&mut self, id: UploadId, places: SmallVec<[Place; 2]>) -> Handle {
         let key = self.uploads.insert(Upload {

@@ -22,6 +22,13 @@ impl Catalog {
         }
     }
 
+    /// An empty catalog whose tables will not have to grow.
+    pub(crate) fn sized_for(shape: &Shape) -> Self {
+        let mut catalog = Self::new();
+        catalog.entries.reserve(shape.expected_objects());
+        catalog
+    }
+
     pub(crate) fn bytes(&self) -> u64 {
         self.bytes
     }

@@ -43,6 +43,14 @@ impl Entries {
         }
     }
 
+    pub(crate) fn reserve(&mut self, entries: usize) {
+        assert!(self.nodes.is_empty(), "room is made before the first entry");
+        (self.nodes, self.by_name) = (
+            Slab::with_capacity(entries),
+            HashTable::with_capacity(entries),
+        );
+    }
+
     pub(crate) fn len(&self) -> usize {
         self.nodes.len()
     }

@@ -45,7 +45,7 @@ impl Replay {
         let (shape, head) = (self.header.shape.clone(), self.head);
 
         self.catalog.drop_ownerless_parts();
-        let (mut blocks, mut live_blocks) = (Blocks::default(), 0);
+        let (mut blocks, mut live_blocks) = (Blocks::with_capacity(shape.expected_objects()), 0);
         for body in self.catalog.under(&[]).map(|entry| entry.body()) {
             if let Content::Upload(id) = body.content {
                 let len = shape.blocks_for(body.size);

@@ -45,11 +45,11 @@ impl Replay {
         let first = (head + 1).saturating_sub(header.shape.retained_records());
         Self {
             ledger: Ledger::new(header.shape.clone(), first.saturating_sub(1)),
+            catalog: Catalog::sized_for(&header.shape),
             header,
             head,
             next: first,
             last_hash: None,
-            catalog: Catalog::new(),
             sets: BTreeMap::new(),
         }
     }

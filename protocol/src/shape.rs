@@ -195,6 +195,12 @@ impl Shape {
         self.spec.catalog_area as usize / 2
     }
 
+    /// What tables in memory are sized for at the start. Growing a large one takes many guards'
+    /// time, and that pause would tell the server how full the store has become.
+    pub(crate) fn expected_objects(&self) -> usize {
+        self.slots.min(self.spec.catalog_capacity / 56).min(1 << 26) as usize
+    }
+
     /// The catalog's capacity plus room for overwrites on their way in.
     pub(crate) fn catalog_hard_limit(&self) -> u64 {
         self.spec.catalog_capacity + self.spec.catalog_capacity / 8 + self.entry_limit() as u64
