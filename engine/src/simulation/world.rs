@@ -284,10 +284,10 @@ impl World {
         self.note("operations");
     }
 
-    /// Faults may turn a client away, but only as busy or unavailable.
+    /// Faults may turn a client away, also for the room that stalled writes have reserved.
     pub(super) fn tolerate<R>(&self, error: &Error) -> Option<R> {
         self.require(
-            matches!(error, Error::Busy | Error::Unavailable(_)),
+            matches!(error, Error::Busy | Error::Full(_) | Error::Unavailable(_)),
             &error.to_string(),
         );
         None
