@@ -10,8 +10,8 @@ use serde::Serialize;
 
 use crate::{Needs, StoreKind, budgets, store::core_seconds};
 
-/// The program with its threads and buffers.
-const BASE_MEMORY: u64 = 24 << 20;
+/// The program, its threads and what the allocator keeps for them, as measured with huge pages.
+const BASE_MEMORY: u64 = 88 << 20;
 /// The position map's bytes for one slot.
 const SLOT_MEMORY: u64 = 64;
 /// What the catalog spends on an entry beyond its bytes.
