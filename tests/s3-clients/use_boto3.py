@@ -4,6 +4,7 @@ import os
 import ssl
 import sys
 import urllib.request
+from email.utils import formatdate
 from pathlib import Path
 
 import boto3
@@ -60,11 +61,26 @@ def presign(s3, bucket):
     assert urllib.request.urlopen(url, context=tls).read() == b"new"
 
 
+def sign_with_the_date_header(s3, bucket):
+    # Given a Date header, botocore sends no x-amz-date.
+    def add_date(params, **_):
+        params["headers"]["Date"] = formatdate(usegmt=True)
+
+    s3.meta.events.register("before-call.s3.HeadBucket", add_date)
+    s3.head_bucket(Bucket=bucket)
+
+
 def main(bucket):
     print("boto3", boto3.__version__)
     s3 = boto3.client("s3", config=Config(signature_version="s3v4"))
     s3.create_bucket(Bucket=bucket)
-    for check in [round_trip_the_tree, keep_checksums, refuse_a_second_create, presign]:
+    for check in [
+        round_trip_the_tree,
+        keep_checksums,
+        refuse_a_second_create,
+        presign,
+        sign_with_the_date_header,
+    ]:
         check(s3, bucket)
     s3.delete_object(Bucket=bucket, Key="k")
     s3.delete_bucket(Bucket=bucket)

@@ -8,6 +8,9 @@ use s3s::auth::SimpleAuth;
 use s3s::route::S3Route;
 use s3s::service::S3ServiceBuilder;
 use s3s::{Body, HttpRequest, S3, S3ErrorCode, S3Request, S3Response, S3Result, s3_error};
+use time::UtcDateTime;
+use time::format_description::well_known::Rfc2822;
+use time::macros::format_description;
 
 use super::address::Query;
 use super::chunks::ChunkSigner;
@@ -56,11 +59,11 @@ pub(super) async fn verify(access: &Access, head: &Parts, query: &Query) -> S3Re
     let (secret, grant) = access
         .s3_key(claim.key_id)
         .ok_or_else(|| s3_error!(InvalidAccessKeyId, "the gateway has no key with this id"))?;
-    check_signature(head, claim.key_id, &secret).await?;
-    let time = headers::text(&head.headers, "x-amz-date").unwrap_or_default();
+    let time = signing_time(&head.headers).unwrap_or_default();
+    check_signature(head, &time, claim.key_id, &secret).await?;
     let chunk_signer = Some(ChunkSigner::new(
         &secret,
-        time,
+        &time,
         claim.scope,
         claim.signature,
     ));
@@ -179,11 +182,29 @@ fn has_lifetime(query: &Query) -> bool {
     matches!(seconds, Some(Ok(1..=MAX_PRESIGNED_SECONDS)))
 }
 
-async fn check_signature(head: &Parts, key_id: &str, secret: &str) -> S3Result<()> {
+/// The time of a signature in the `Authorization` header. A client may give it in `Date` instead
+/// of `x-amz-date`, where `s3s` does not look.
+fn signing_time(headers: &HeaderMap) -> Option<String> {
+    let from_date = || {
+        let date = UtcDateTime::parse(headers::text(headers, "date")?, &Rfc2822).ok()?;
+        date.format(format_description!(
+            "[year][month][day]T[hour][minute][second]Z"
+        ))
+        .ok()
+    };
+    headers::text(headers, "x-amz-date")
+        .map(str::to_owned)
+        .or_else(from_date)
+}
+
+async fn check_signature(head: &Parts, time: &str, key_id: &str, secret: &str) -> S3Result<()> {
     let mut request = HttpRequest::new(Body::empty());
     *request.method_mut() = head.method.clone();
     *request.uri_mut() = head.uri.clone();
     *request.headers_mut() = head.headers.clone();
+    if !time.is_empty() && !head.headers.contains_key("x-amz-date") {
+        headers::insert(request.headers_mut(), "x-amz-date", time)?;
+    }
     let mut service = S3ServiceBuilder::new(Verified);
     service.set_auth(SimpleAuth::from_single(key_id, secret));
     service.set_route(Verified);
