@@ -26,7 +26,9 @@ sample() {
 }
 
 head -c 1G /dev/urandom >sent
-start_store --capacity 1100MiB --block-size 256KiB --batch 32 --slots-per-object 1 --interval 50ms
+shape=(--capacity 1100MiB --block-size 32KiB --batch 288 --slots-per-object 1 --interval 50ms)
+start_store "${shape[@]}"
+"$cloak" plan "${shape[@]}" | grep 'Gateway memory'
 start_gateway gateway.log
 gateway=$SPAWNED
 
@@ -34,4 +36,5 @@ sample idle sleep 20
 sample upload aws s3 cp --only-show-errors sent s3://default/large
 sample download aws s3 cp --only-show-errors s3://default/large received
 cmp sent received
+sample idle sleep 20
 grep VmHWM "/proc/$gateway/status"
