@@ -23,6 +23,7 @@ use crate::witness::Sighting;
 
 /// After the sweep that follows a start, one runs each time the log has turned over this often.
 const SWEEP_EVERY_LOGS: u64 = 32;
+const READS_HEAD_START: Duration = Duration::from_millis(1);
 const EXPIRY_EVERY_TICKS: u64 = 256;
 const WITNESS_SYNC_EVERY: Duration = Duration::from_secs(1);
 const WARN_OF_OVERRUNS_EVERY: Duration = Duration::from_secs(60);
@@ -43,6 +44,7 @@ pub(super) struct Leader<'a> {
     pub(super) finished: Progress,
     /// A guard was missed since the last append.
     pub(super) overran: AtomicBool,
+    has_witness_failed: AtomicBool,
     /// The last failure since the last append.
     trouble: Mutex<Option<String>>,
 }
@@ -76,6 +78,7 @@ impl Driver {
             arrived: Progress::new((head, Moment::ZERO)),
             finished: Progress::new((head, Moment::ZERO)),
             overran: AtomicBool::new(false),
+            has_witness_failed: AtomicBool::new(false),
             trouble: Mutex::new(None),
         };
         let catch_up = leader.catch_up(draws, pieces);
@@ -150,6 +153,7 @@ impl Leader<'_> {
             let started = shared.clock.now();
             self.append(tick, &record).await?;
             replied = shared.clock.now();
+            self.witness(tick, &record);
             if mark == Mark::Stopped {
                 self.acknowledge(tick, &record, Moment::ZERO).await;
                 self.sync_witness().await;
@@ -220,20 +224,27 @@ impl Leader<'_> {
         Ok(())
     }
 
-    async fn acknowledge(&self, tick: u64, record: &SealedRecord, lease_end: Moment) {
-        let (shared, witness) = (self.driver.shared.clone(), self.driver.witness.clone());
-        let (term, hash) = (self.term, record.hash);
-        *self.lease_end.lock() = lease_end;
-        let work = move || {
-            let noted = witness.write(Sighting { tick, hash });
-            shared.logged(term, hash, lease_end);
-            noted
-        };
-        let shared = &self.driver.shared;
-        let noted = shared.clock.offload(work).await;
-        if let Some(error) = noted.err().filter(|_| tick % EXPIRY_EVERY_TICKS == 1) {
+    /// Before the reads too: a server that hid this record could otherwise draw out a second plan.
+    fn witness(&self, tick: u64, record: &SealedRecord) {
+        if let Err(error) = self.driver.witness.write(Sighting {
+            tick,
+            hash: record.hash,
+        }) && !self.has_witness_failed.swap(true, Relaxed)
+        {
             warn!("the witness cannot be written, so it falls behind: {error}");
         }
+    }
+
+    async fn acknowledge(&self, tick: u64, record: &SealedRecord, lease_end: Moment) {
+        let (shared, term, hash) = (&self.driver.shared, self.term, record.hash);
+        *self.lease_end.lock() = lease_end;
+        // The reads get a head start, or this work and the clients that it wakes could delay them.
+        let start = shared.clock.now() + (shared.tuning.guard / 8).min(READS_HEAD_START);
+        let writers = shared.clone();
+        shared
+            .clock
+            .phase(start, start, move || writers.logged(term, hash, lease_end))
+            .await;
 
         let overran = self.overran.swap(false, Relaxed);
         shared.adapt_to(overran);
