@@ -28,6 +28,23 @@ pub(crate) struct Site {
 
 impl Site {
     pub(crate) async fn open(rig: &mut Rig, place: &Place) -> Result<Self> {
+        Self::open_with(rig, place, S3Options::default()).await
+    }
+
+    /// A baseline overwrites its objects, so the late twin of a hedged PUT could undo a newer one.
+    pub(crate) async fn for_baseline(rig: &mut Rig, place: &Place) -> Result<Self> {
+        Self::open_with(
+            rig,
+            place,
+            S3Options {
+                no_hedging: true,
+                ..S3Options::default()
+            },
+        )
+        .await
+    }
+
+    async fn open_with(rig: &mut Rig, place: &Place, s3: S3Options) -> Result<Self> {
         let below = |url: &str| format!("{}/{}", url.trim_end_matches('/'), fresh_name());
         let (url, store): (String, Arc<dyn Store>) = match place {
             Place::Target(_) => bail!("a running gateway has a store of its own"),
@@ -43,7 +60,7 @@ impl Site {
             }
             Place::S3(url) => {
                 let url = below(url);
-                let store = S3Store::open(&url, S3Options::default()).await?;
+                let store = S3Store::open(&url, s3).await?;
                 (url, Arc::new(store))
             }
         };

@@ -77,7 +77,7 @@ pub(super) async fn bad_cases(rig: &mut Rig, mut options: Options) -> Result<Rep
     drop((cloak, site));
     rig.undo_all().await;
 
-    let site = Site::open(rig, &options.place).await?;
+    let site = Site::for_baseline(rig, &options.place).await?;
     let baseline = baseline(rig, &site, &plan.workload).await?;
     let plain = without_locality(rig, &baseline, &plan).await?;
     for ((case, protected), (_, plain)) in protected.into_iter().zip(plain) {
@@ -233,7 +233,7 @@ async fn add_baselines(
     report: &mut Report,
     target: Option<Target>,
 ) -> Result<()> {
-    let site = Site::open(rig, &options.place).await?;
+    let site = Site::for_baseline(rig, &options.place).await?;
     let mut system = baseline(rig, &site, &plan.workload).await?;
     system.preload(rig, &plan.workload, 0).await?;
     let plain = at_its_best(rig, &system, options, plan).await?;

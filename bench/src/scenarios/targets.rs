@@ -82,7 +82,7 @@ pub(super) async fn direct(rig: &mut Rig, mut options: Options) -> Result<Report
     drop(cloak);
     rig.undo_all().await;
 
-    let store = Site::open(rig, &options.place).await?.store;
+    let store = Site::for_baseline(rig, &options.place).await?.store;
     let sdk = System::unprotected("direct calls", &plan.workload, Destination::Direct(store))?;
     sdk.preload(rig, &plan.workload, plan.shape.batch()).await?;
     // A client sends the operations of a round one after another, which would inflate latency.
