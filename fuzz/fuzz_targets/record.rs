@@ -1,0 +1,5 @@
+//! Log records, the entries in them, and a recovery from them.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|data: &[u8]| _ = cloak_protocol::fuzzing::log(data));
