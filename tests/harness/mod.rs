@@ -2,12 +2,6 @@
 //!
 //! Everything is synchronous. A test makes a [`Backend`], a [`Site`] on it, and then gateways.
 
-#![allow(
-    dead_code,
-    unused_imports,
-    reason = "each test module uses a part of the harness"
-)]
-
 mod backend;
 mod client;
 mod process;
