@@ -54,15 +54,16 @@ def rules(policy):
                 yield statement["Effect"], action, resource, condition is not None
 
 
-def refused(policy_rules, needed):
-    def effects(action, resource, overwrite):
-        return {
-            effect
-            for effect, actions, resources, only_overwrite in policy_rules
-            if fnmatchcase(action, actions) and fnmatchcase(resource, resources) and (overwrite or not only_overwrite)
-        }
+def matching(granted, action, resource, overwrite):
+    return {
+        (effect, actions, resources, only_overwrite)
+        for effect, actions, resources, only_overwrite in granted
+        if fnmatchcase(action, actions) and fnmatchcase(resource, resources) and (overwrite or not only_overwrite)
+    }
 
-    return sorted(need for need in needed if effects(*need) != {"Allow"})
+
+def refused(matches, without=None):
+    return sorted(need for need, found in matches.items() if {rule[0] for rule in found - {without}} != {"Allow"})
 
 
 def main(state_file, calls_file):
@@ -74,10 +75,11 @@ def main(state_file, calls_file):
         role = policy["index_key"]
         granted = set(rules(json.loads(policy["attributes"]["policy"])))
         needed = {need for call in calls if call["role"] == role for need in needs(call)}
-        denied = refused(granted, needed)
+        matches = {need: matching(granted, *need) for need in needed}
+        denied = refused(matches)
         faults += [f"{role} is refused {action} on {resource}" for action, resource, _ in denied[:5]]
         rights = [rule for rule in granted if rule[0] == "Allow"]
-        unused = [right for right in rights if refused(granted - {right}, needed) == denied]
+        unused = [right for right in rights if refused(matches, without=right) == denied]
         faults += [f"{role} never needed {action} on {resource}" for _, action, resource, _ in unused]
         print(f"{role}: {len(needed)} distinct calls, {len(rights)} rights")
     sys.exit("\n".join(faults) or None)

@@ -43,7 +43,7 @@ has_the_file() {
 }
 
 # The same key and header show that nothing was initialised again.
-store_identity() { parameter key && s3_curl "$store_bucket/store/header" | sha256sum; }
+store_identity() { parameter key | sed -n 2p && s3_curl "$store_bucket/store/header" | sha256sum; }
 
 # set_setting NAME VALUE: as another Terraform variable would.
 set_setting() { on gateway sed -i "s|^$1=.*|$1=$2|" /etc/cloak/settings; }
@@ -144,10 +144,10 @@ reboot_and_replace() {
 }
 
 secrets_stay_in_ssm() {
-    { parameter key | tail -n 1 && parameter token && parameter tls-key | sed -n 2p; } | grep . >../secrets
+    { parameter key | sed -n 2p && parameter token && parameter tls-key | sed -n 2p; } | grep . >../secrets
     aws s3 sync --only-show-errors "s3://$store_bucket" ../copy
     aws s3 sync --only-show-errors "s3://$files_bucket/reports" ../copy/reports
-    grep -rlFf ../secrets terraform.tfstate ../{user-data-*,copy,lost-disk,machines} && fail 'a secret got out'
+    grep -rqFf ../secrets terraform.tfstate ../{user-data-*,copy,lost-disk,machines} && fail 'a secret got out'
     on gateway grep -qFf "$CI_TMP/secrets" /run/cloak/key || fail 'the search would miss a secret'
 }
 

@@ -20,6 +20,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from moto.ec2.models import elastic_ip_addresses
+from moto.ec2.models.instances import Instance
 from moto.ec2.models.security_groups import SecurityGroupRule
 from moto.iam.access_control import PermissionResult
 from moto.moto_server.werkzeug_app import (
@@ -75,6 +76,12 @@ def tag_new_bucket(name, body):
     s3_backends["123456789012"]["aws"].put_bucket_tagging(name, values)
 
 
+def attach_interfaces(instance, *args, attach=Instance.prep_nics, **kwargs):
+    """moto does not report the security groups of an instance's interface as the instance's."""
+    attach(instance, *args, **kwargs)
+    instance.security_groups = list(instance.nics[0].group_set)
+
+
 @Request.application
 def application(request):
     body = request.get_data()
@@ -100,6 +107,7 @@ def application(request):
         return response
 
 
+Instance.prep_nics = attach_interfaces
 elastic_ip_addresses.random_ip = lambda: public_ip
 # moto ignores the conditions of a bucket policy, so "deny unless" would deny everyone.
 FakeBucket.get_permission = lambda *_: PermissionResult.NEUTRAL
