@@ -10,7 +10,7 @@ source infra/tests/machines.sh
 
 cloak=$(realpath "${CLOAK_BIN:-target/release/cloak}")
 unset "${!CLOAK_@}" TERRAFORM_DIR {http,https,all}_proxy {HTTP,HTTPS,ALL}_PROXY
-trap '(($? == 0)) || tail -n 25 "$CI_TMP"/{mock.log,machines/*/lib/journal.log} >&2; _clean_up' EXIT
+trap '(($? == 0)) || tail -n 25 "$CI_TMP"/{mock.log,machines/*/lib/journal.log} >&2 || true; _clean_up' EXIT
 need_terraform
 enter_terraform_copy
 start_vpc
