@@ -90,9 +90,7 @@ impl Tuning {
             .lease
             .unwrap_or((interval * 40).max(Duration::from_secs(5)));
         check("--lease", lease, interval * 4, DAY * 2)?;
-        let bytes = batch * shape.slot_bytes() + shape.record_bytes();
-        let work = Duration::from_micros(5000 + 2 * batch as u64 + bytes as u64 / 1000);
-        let guard = settings.guard.unwrap_or(work.min(interval / 5));
+        let guard = settings.guard.unwrap_or(shape.default_guard(interval));
         check("--guard", guard, Duration::ZERO, interval / 2)?;
         let idle_timeout = settings.idle_timeout.unwrap_or(Duration::from_secs(60));
         check(

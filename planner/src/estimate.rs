@@ -79,7 +79,7 @@ impl Estimate {
         let cold_blocks = budgets::cold_reads_per_tick(&spec.budgets);
 
         let profile = store.profile();
-        let append_s = guard_s(shape, tick_s) + profile.put_time(record_bytes);
+        let append_s = shape.default_guard(interval).as_secs_f64() + profile.put_time(record_bytes);
         let work_s = core_seconds(batch, piece_bytes);
         let fetch_s =
             profile.get_s + piece_bytes / LINK_BYTES_PER_S.max(profile.stream_bytes_per_s);
@@ -105,13 +105,6 @@ impl Estimate {
             cold_read_bytes_per_s: cold_blocks * f64::from(spec.block_size) / tick_s,
         }
     }
-}
-
-/// The gateway's default wait between a tick and its append.
-fn guard_s(shape: &Shape, tick_s: f64) -> f64 {
-    let batch = f64::from(shape.batch());
-    let bytes = batch * shape.slot_bytes() as f64 + shape.record_bytes() as f64;
-    (5e-3 + 2e-6 * batch + 1e-9 * bytes).min(tick_s / 5.0)
 }
 
 /// The ticks until the last block of an object is drawn. Blocks that share a set queue there.
@@ -171,7 +164,6 @@ fn recovery_s(shape: &Shape, store: StoreKind) -> f64 {
     let fetch_s =
         round_trips * profile.get_s + bytes / LINK_BYTES_PER_S.max(profile.stream_bytes_per_s);
     // The gateway pads its own work to these times, so that a start does not show how full it is.
-    let replay_ns = 50_000 + 4 * u64::from(spec.catalog_area) + 100 * u64::from(shape.batch());
-    let rebuild_ns = 5 * spec.catalog_capacity + 500 * shape.slots();
-    fetch_s + (records * replay_ns as f64 + rebuild_ns as f64) / 1e9
+    let rebuild = shape.rebuild_time(shape.retained_records());
+    fetch_s + records * shape.replay_time().as_secs_f64() + rebuild.as_secs_f64()
 }

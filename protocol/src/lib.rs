@@ -17,6 +17,7 @@ mod entry;
 mod error;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzzing;
+mod guards;
 mod header;
 mod keys;
 mod ledger;

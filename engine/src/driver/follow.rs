@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use cloak_protocol::{Mark, Record, Recovered, Replay, Shape};
+use cloak_protocol::{Mark, Record, Recovered, Replay};
 use futures::{StreamExt, TryStreamExt, stream};
 use tracing::{info, warn};
 
@@ -144,7 +144,7 @@ impl Driver {
                     )));
                 }
             }
-            let length = replay_time(shared.header.shape()) * records.len() as u32;
+            let length = shared.header.shape().replay_time() * records.len() as u32;
             let push = move || {
                 records
                     .into_iter()
@@ -163,7 +163,7 @@ impl Driver {
             _ => {}
         }
         let (limits, rng) = (shared.tuning.limits, shared.clock.fresh_rng());
-        let length = rebuild_time(shared.header.shape(), ticks.count() as u64);
+        let length = shared.header.shape().rebuild_time(ticks.count() as u64);
         Ok(self
             .padded(length, move || replay.finish(limits, rng))
             .await?)
@@ -175,24 +175,4 @@ impl Driver {
             "{finding}; restore the bucket, or to accept the loss, {remedy}"
         ))
     }
-}
-
-/// The time allowed for replaying one record. A full catalog area takes longer than an empty one,
-/// and the server must not learn from a start how many objects there are.
-fn replay_time(shape: &Shape) -> Duration {
-    let (area, batch) = (
-        u64::from(shape.spec().catalog_area),
-        u64::from(shape.batch()),
-    );
-    Duration::from_nanos(50_000 + 4 * area + 100 * batch)
-}
-
-/// The time allowed for building a machine from `records` records, for the same reason.
-fn rebuild_time(shape: &Shape, records: u64) -> Duration {
-    let catalog = shape
-        .spec()
-        .catalog_capacity
-        .min(records * u64::from(shape.spec().catalog_area));
-    let slots = shape.slots().min(records * u64::from(shape.batch()));
-    Duration::from_nanos(1_000_000 + 5 * catalog + 500 * slots)
 }
