@@ -93,7 +93,7 @@ impl Engine {
             _halt: Arc::new(halt.clone().drop_guard()),
         };
         Ok((engine, async move {
-            let outcome = halt.run_until_cancelled(driver.run()).await;
+            let outcome = halt.run_until_cancelled(Box::pin(driver.run())).await;
             drop(driver);
             report.send_replace(outcome);
         }))

@@ -63,7 +63,7 @@ pub(super) struct World {
 pub(super) fn run(scenario: Scenario) -> Result<Report, String> {
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     let runtime = runtime.enable_time().start_paused(true).build().unwrap();
-    let outcome = AssertUnwindSafe(|| runtime.block_on(World::run(scenario)));
+    let outcome = AssertUnwindSafe(|| runtime.block_on(Box::pin(World::run(scenario))));
     std::panic::catch_unwind(outcome).unwrap_or_else(|_| Err("an assertion failed".into()))
 }
 
