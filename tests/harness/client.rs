@@ -60,11 +60,6 @@ impl Client {
         self.request("PUT", path, &[], body).unwrap()
     }
 
-    #[track_caller]
-    pub(crate) fn delete(&self, path: &str) -> Response {
-        self.request("DELETE", path, &[], "").unwrap()
-    }
-
     /// Repeats a request that gets 503 or is cut off. On a busy machine the lease can lapse, and
     /// then a gateway rightly does either. A gateway that is gone fails the test.
     #[track_caller]

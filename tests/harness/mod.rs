@@ -8,7 +8,7 @@ mod process;
 mod site;
 
 pub(crate) use backend::Backend;
-pub(crate) use client::{Client, Response};
+pub(crate) use client::Client;
 pub(crate) use process::{Output, Process, run, wait_until};
 pub(crate) use rustix::process::Signal;
 pub(crate) use site::{Gateway, ONE_SLOT, PACKED, Site, cloak};
