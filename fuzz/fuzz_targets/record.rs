@@ -2,4 +2,6 @@
 
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|data: &[u8]| _ = cloak_protocol::fuzzing::log(data));
+libfuzzer_sys::fuzz_target!(|data: &[u8]| {
+    cloak_protocol::fuzzing::log(data);
+});
