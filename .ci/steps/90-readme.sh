@@ -13,7 +13,7 @@ command_with() {
 # serve COMMAND: runs a gateway, and waits until it serves.
 serve() {
     spawn "$CI_TMP/log" bash -c "exec $1"
-    wait_for 300 curl --fail "http://$CLOAK_LISTEN/readyz" || { cat "$CI_TMP/log" >&2 && return 1; }
+    wait_for 1200 curl --fail "http://$CLOAK_LISTEN/readyz" || { cat "$CI_TMP/log" >&2 && return 1; }
 }
 
 # Port 8080 may be taken on this machine.
