@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use serde_json::Value;
+use tempfile::TempDir;
 
 use crate::harness::{Backend, ONE_SLOT, PACKED, Site, cloak, run, wait_until};
 
@@ -153,5 +154,20 @@ fn refusals_name_the_cause() {
     for (flags, cause) in cases {
         let line = run(cloak(folder.path()).arg("plan").args(flags)).refusal();
         assert!(line.contains(cause), "{line}");
+    }
+}
+
+#[test]
+fn a_prices_file_is_read_however_it_was_saved() {
+    let folder = TempDir::new().unwrap();
+    let text = "\u{feff}date = \"mine\"\r[s3_standard]\r\nget_per_million = 0";
+    let utf_16: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for bytes in [text.as_bytes(), &utf_16] {
+        std::fs::write(folder.path().join("p.toml"), bytes).unwrap();
+        let plan = run(cloak(folder.path()).args(["plan", "--prices=p.toml"])).success();
+        assert!(
+            plan.contains("$105 a month") && plan.contains("Prices are of mine"),
+            "{plan}"
+        );
     }
 }

@@ -113,7 +113,7 @@ fn write_durably(mut file: File, path: &Path, key: &KeyBytes) -> io::Result<()> 
 /// The error completes a sentence that begins with the file's name, and never quotes the file.
 fn parse(text: &str) -> Result<KeyBytes, String> {
     let mut words = text
-        .split(['\n', '\r'])
+        .lines()
         .filter(|line| !line.trim_start().starts_with('#'))
         .flat_map(str::split_whitespace);
     if words.next() != Some(MAGIC) {

@@ -14,7 +14,8 @@ const MAX_BYTES: usize = 1 << 20;
 
 /// Reads a small text file, however an editor saved it.
 ///
-/// A byte order mark is taken off, and selects UTF-16 if it says so. A file over 1 MiB is refused.
+/// A byte order mark is taken off, and selects UTF-16 if it says so. Every line ending becomes
+/// `\n`. A file over 1 MiB is refused.
 pub fn read_text_file(path: &Path) -> Result<Zeroizing<String>, SetupError> {
     read(path, 0)
 }
@@ -61,6 +62,8 @@ fn read(path: &Path, forbidden_modes: u32) -> Result<Zeroizing<String>, SetupErr
         .decode_without_bom_handling_and_without_replacement(&bytes[mark..])
         .filter(|text| !text.contains('\0'))
         .map(|text| Zeroizing::new(text.into_owned()))
+        .map(|text| Zeroizing::new(text.replace("\r\n", "\n")))
+        .map(|text| Zeroizing::new(text.replace('\r', "\n")))
         .ok_or_else(|| SetupError::file(path, "this is not text; save it as UTF-8"))
 }
 

@@ -1,14 +1,11 @@
 //! The dated price table, and the monthly bill that it gives.
 
-use std::{fs::File, io::Read, path::Path};
-
 use serde::{Deserialize, Serialize};
 use toml::{Table, Value};
 
 use crate::{Estimate, PlanError, StoreKind};
 
 const BUILT_IN: &str = include_str!("prices.toml");
-const MAX_FILE_BYTES: u64 = 64 << 10;
 const MAX_PRICE: f64 = 1e9;
 const MONTH_S: f64 = 730.0 * 3600.0;
 const GB: f64 = (1u64 << 30) as f64;
@@ -67,19 +64,9 @@ impl Default for Prices {
 }
 
 impl Prices {
-    /// The built-in table with the changes in a TOML file.
-    pub fn load(path: &Path) -> Result<Self, PlanError> {
-        let invalid = |cause| PlanError::Invalid(format!("prices {}: {cause}", path.display()));
-        let mut bytes = Vec::new();
-        File::open(path)
-            .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
-            .map_err(|error| invalid(format!("cannot read it: {error}")))?;
-        if bytes.len() as u64 > MAX_FILE_BYTES {
-            return Err(invalid(format!(
-                "it may take {MAX_FILE_BYTES} bytes at most"
-            )));
-        }
-        Self::with_changes(&encoding_rs::UTF_8.decode(&bytes).0).map_err(invalid)
+    /// The built-in table with the changes in a TOML text.
+    pub fn with_changes(text: &str) -> Result<Self, PlanError> {
+        Self::merged(text).map_err(PlanError::Invalid)
     }
 
     /// When the prices were looked up.
@@ -105,7 +92,7 @@ impl Prices {
         }
     }
 
-    fn with_changes(text: &str) -> Result<Self, String> {
+    fn merged(text: &str) -> Result<Self, String> {
         let changes: Table = text.parse().map_err(|error: toml::de::Error| {
             let before = &text.as_bytes()[..error.span().map_or(0, |span| span.start)];
             let line = before.iter().filter(|&&byte| byte == b'\n').count() + 1;
@@ -191,9 +178,7 @@ mod tests {
 
     #[test]
     fn a_file_changes_only_what_it_names() {
-        let file = tempfile::NamedTempFile::new().unwrap();
-        std::fs::write(&file, "\u{feff}[s3_standard]\r\nget_per_million = 0\r\n").unwrap();
-        let prices = Prices::load(file.path()).unwrap();
+        let prices = Prices::with_changes("[s3_standard]\nget_per_million = 0").unwrap();
         assert_eq!(
             cents(prices.bill(&round_estimate()).s3_standard),
             cents(131.40 + 2.30)
@@ -223,7 +208,7 @@ mod tests {
             ("\n[own_server]\ngb_month = 0,5", "line 3"),
         ];
         for (text, cause) in cases {
-            let error = Prices::with_changes(text).unwrap_err();
+            let error = Prices::with_changes(text).unwrap_err().to_string();
             assert!(error.contains(cause) && !error.contains('\n'), "{error}");
         }
     }

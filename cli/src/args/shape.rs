@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use anyhow::Context;
 use clap::{Args, Command};
 use cloak_planner::{Budgets, Preset, Prices, Wishes};
 
@@ -108,11 +109,11 @@ pub(crate) struct PriceArgs {
 
 impl PriceArgs {
     pub(crate) fn load(&self) -> anyhow::Result<Prices> {
-        Ok(self
-            .prices
-            .as_deref()
-            .map(Prices::load)
-            .transpose()?
-            .unwrap_or_default())
+        let Some(path) = &self.prices else {
+            return Ok(Prices::default());
+        };
+        let text = cloak_gateway::read_text_file(path).context("cannot use the prices file")?;
+        Prices::with_changes(&text)
+            .map_err(|cause| Exit::Usage.error(format!("{}: {cause}", path.display())))
     }
 }

@@ -28,8 +28,6 @@ impl ConfigFile {
     /// Reads the file and checks all of its names, also those that are meant for other commands.
     pub(super) fn load(path: &Path, cli: &Command) -> Result<Self> {
         let text = cloak_gateway::read_text_file(path).context("cannot use the config file")?;
-        // TOML does not take a carriage return alone as a line's end.
-        let text = text.replace("\r\n", "\n").replace('\r', "\n");
         let origin = |span: Range<usize>| {
             let line = text
                 .bytes()

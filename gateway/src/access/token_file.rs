@@ -101,8 +101,7 @@ pub(super) fn read_some(path: &Path) -> Result<Vec<Entry>, SetupError> {
 
 fn parse(text: &str) -> Result<Vec<Entry>, String> {
     let mut entries = Vec::new();
-    let lines = text.lines().flat_map(|line| line.split('\r'));
-    for (line, number) in lines.zip(1..) {
+    for (line, number) in text.lines().zip(1..) {
         // Joining files can leave a byte order mark on any line.
         let words = line.trim_start_matches('\u{feff}').split_whitespace();
         let mut words = words.take_while(|word| !word.starts_with('#'));
