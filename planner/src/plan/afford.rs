@@ -1,5 +1,7 @@
 //! Holds a plan to its monthly budget, or finds which single demand would have to give.
 
+use std::time::Duration;
+
 use super::Priced;
 use crate::{
     PlanError, Prices, StoreKind, Wishes,
@@ -15,39 +17,69 @@ pub(super) fn within_budget(
     store: StoreKind,
     prices: &Prices,
 ) -> Result<Priced, PlanError> {
-    let cheapest = Priced::choose(wishes, store, prices)?;
-    let cost = cheapest.bill.on(store);
-    let Some(budget) = wishes.needs.usd_per_month.filter(|&budget| cost > budget) else {
+    let mut cheapest = Priced::choose(wishes, store, prices)?;
+    let Some(budget) = wishes.needs.usd_per_month else {
         return Ok(cheapest);
     };
+    let usd = |priced: &Priced| priced.bill.on(store);
+    let mut wishes = wishes.clone();
+    // An interval that was left free grows until the budget is met.
+    if wishes.interval.is_none() && wishes.needs.latency.is_none() {
+        for interval in longer_intervals(&cheapest, store) {
+            if usd(&cheapest) <= budget {
+                break;
+            }
+            wishes.interval = Some(interval);
+            match Priced::choose(&wishes, store, prices) {
+                Ok(slower) if usd(&slower) < usd(&cheapest) => cheapest = slower,
+                _ => {}
+            }
+        }
+        wishes.interval = Some(cheapest.shape.spec().interval);
+    }
+    if usd(&cheapest) <= budget {
+        return Ok(cheapest);
+    }
+    Err(PlanError::NothingFits(format!(
+        "the cheapest costs {} a month on {}; {}",
+        Usd(usd(&cheapest)),
+        store.profile().name,
+        fixes(&wishes, &cheapest, budget, store, prices).join(", or "),
+    )))
+}
+
+/// Shortest first.
+fn longer_intervals(than: &Priced, store: StoreKind) -> impl Iterator<Item = Duration> + use<> {
+    let own = than.shape.spec().interval;
+    intervals(store).rev().filter(move |&other| other > own)
+}
+
+/// Each change of one demand that would bring `wishes` within `budget`.
+fn fixes(
+    wishes: &Wishes,
+    cheapest: &Priced,
+    budget: f64,
+    store: StoreKind,
+    prices: &Prices,
+) -> Vec<String> {
     let fits = |change: &dyn Fn(&mut Wishes)| {
         let mut changed = wishes.clone();
         change(&mut changed);
         let priced = Priced::choose(&changed, store, prices).ok();
         priced.filter(|priced| priced.bill.on(store) <= budget)
     };
+    let cost = cheapest.bill.on(store);
     let mut fixes = vec![format!("raise --max-usd to {}", cost.ceil())];
 
-    let spec = cheapest.shape.spec();
-    let longer = intervals(store)
-        .rev()
-        .filter(|&interval| interval > spec.interval);
-    let mut slower = longer
-        .filter_map(|interval| fits(&|w| (w.interval, w.needs.latency) = (Some(interval), None)));
-    match (slower.next(), wishes.needs.latency, wishes.interval) {
-        (Some(slower), None, None) => return Ok(slower),
-        (Some(slower), Some(_), None) => {
-            let latency = slowest_request(&slower.shape, wishes, store);
-            fixes.push(format!("raise --latency to {}", Time(latency).flag()));
+    let slower = longer_intervals(cheapest, store)
+        .find_map(|interval| fits(&|w| (w.interval, w.needs.latency) = (Some(interval), None)));
+    fixes.extend(slower.map(|Priced { shape, .. }| match wishes.interval {
+        Some(_) => format!("raise --interval to {}", Time(shape.spec().interval).flag()),
+        None => {
+            let latency = slowest_request(&shape, wishes, store);
+            format!("raise --latency to {}", Time(latency).flag())
         }
-        (Some(slower), _, Some(_)) => {
-            fixes.push(format!(
-                "raise --interval to {}",
-                Time(slower.shape.spec().interval).flag()
-            ));
-        }
-        (None, ..) => {}
-    }
+    }));
 
     let gib = cheapest
         .estimate
@@ -83,10 +115,5 @@ pub(super) fn within_budget(
     {
         fixes.push("use S3 Express One Zone".into());
     }
-    Err(PlanError::NothingFits(format!(
-        "the cheapest costs {} a month on {}; {}",
-        Usd(cost),
-        store.profile().name,
-        fixes.join(", or "),
-    )))
+    fixes
 }

@@ -40,6 +40,15 @@ fn a_budget_lengthens_an_interval_that_was_left_free() {
 }
 
 #[test]
+fn a_budget_that_is_too_small_is_told_the_least_that_works() {
+    let error = plan(&with_budget(1.0)).unwrap_err();
+    let (_, rest) = error.split_once("raise --max-usd to ").expect(&error);
+    let least: f64 = rest.split(',').next().unwrap().parse().expect(&error);
+    assert!(plan(&with_budget(least)).is_ok(), "{error}");
+    assert!(plan(&with_budget(least - 1.0)).is_err(), "{error}");
+}
+
+#[test]
 fn each_fix_that_is_offered_works() {
     let mut wishes = with_budget(500.0);
     (wishes.capacity, wishes.memory) = (Some(100 << 30), Some(4 << 30));
