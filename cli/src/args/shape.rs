@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Context;
-use clap::{Args, Command};
+use clap::Args;
 use cloak_planner::{Budgets, Preset, Prices, Wishes};
 
 use crate::exit::Exit;
@@ -88,9 +88,8 @@ impl ShapeArgs {
 
     /// Refuses a typed flag that an existing store cannot obey. Only the interval is not fixed.
     pub(crate) fn refuse_changes() -> anyhow::Result<()> {
-        let flags = Self::augment_args(Command::new("shape"));
-        let mut flags = flags.get_arguments().filter_map(|arg| arg.get_long());
-        match flags.find(|flag| *flag != "interval" && settings::was_typed(flag)) {
+        let mut typed = settings::typed_flags::<Self>().into_iter();
+        match typed.find(|flag| flag != "interval") {
             Some(flag) => Err(Exit::Usage.error(format!(
                 "--{flag} was fixed by `cloak init`; leave it out, or move to a new shape with \
                  `cloak migrate`"

@@ -4,7 +4,7 @@ mod address;
 mod tls;
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
@@ -54,7 +54,8 @@ pub(crate) struct GatewayArgs {
 
 impl GatewayArgs {
     pub(crate) fn client(&self) -> Result<Client> {
-        let authorization = self.token()?.map(|token| bearer(&token)).transpose()?;
+        let token = token(self.token_file.as_deref())?;
+        let authorization = token.as_deref().map(bearer).transpose()?;
         if authorization.is_some() && !self.url.is_https() && !self.url.is_loopback() {
             tracing::warn!("the token and the objects travel unencrypted; use an https:// URL");
         }
@@ -67,14 +68,14 @@ impl GatewayArgs {
             timeout: self.gateway_timeout,
         })
     }
+}
 
-    /// CLOAK_TOKEN ranks as the environment does: below a flag, above the config file.
-    fn token(&self) -> Result<Option<String>> {
-        match (settings::secret("CLOAK_TOKEN")?, &self.token_file) {
-            (Some(token), _) if !settings::was_typed("token-file") => Ok(Some(token)),
-            (_, Some(file)) => Ok(Some(cloak_gateway::read_token(file)?)),
-            (_, None) => Ok(None),
-        }
+/// CLOAK_TOKEN ranks as the environment does: below a flag, above the config file.
+pub(crate) fn token(file: Option<&Path>) -> Result<Option<String>> {
+    match (settings::secret("CLOAK_TOKEN")?, file) {
+        (Some(token), _) if !settings::was_typed("token-file") => Ok(Some(token)),
+        (_, Some(file)) => Ok(Some(cloak_gateway::read_token(file)?)),
+        (_, None) => Ok(None),
     }
 }
 

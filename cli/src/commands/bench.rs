@@ -5,12 +5,11 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use clap::{Args as _, Command};
 use cloak_bench::{Endpoint, Options, Pattern, Place, Report, Scenario};
 use cloak_engine::Ack;
 use tokio_util::sync::CancellationToken;
 
-use crate::args::ShapeArgs;
+use crate::args::{AckArg, ShapeArgs};
 use crate::exit::Exit;
 use crate::runtime::{self, StopSignals};
 use crate::store_url::StoreUrl;
@@ -52,7 +51,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "URL")]
     target: Option<String>,
 
-    /// Show the target the first token of this file
+    /// Show the target the first token of this file; or set CLOAK_TOKEN
     #[arg(long, value_name = "FILE")]
     token_file: Option<PathBuf>,
 
@@ -144,8 +143,8 @@ struct LoadArgs {
 #[command(next_help_heading = "Gateway (as for `cloak serve`)")]
 struct GatewayArgs {
     /// When a write is acknowledged [default: durable]
-    #[arg(long, value_name = "WHEN", value_parser = ["durable", "memory"], ignore_case = true)]
-    ack: Option<String>,
+    #[arg(long, value_name = "WHEN", ignore_case = true)]
+    ack: Option<AckArg>,
 
     /// The cache, also of the baseline that has one [default: 1000 values]
     #[arg(long, value_name = "SIZE", value_parser = units::size)]
@@ -156,7 +155,7 @@ struct GatewayArgs {
     lease: Option<Duration>,
 
     /// The fixed wait before each storage request
-    #[arg(long, value_name = "TIME", value_parser = units::duration)]
+    #[arg(long, value_name = "TIME", value_parser = units::duration_or_zero)]
     guard: Option<Duration>,
 
     /// The most operations at work at once
@@ -209,14 +208,6 @@ async fn measure(options: Options) -> Result<Report> {
 impl Args {
     fn options(&self) -> Result<Options> {
         let (workload, load, gateway) = (&self.workload, &self.load, &self.gateway);
-        let early = |when: &str| when.eq_ignore_ascii_case("memory");
-        let ack = |when| {
-            if early(when) {
-                Ack::Memory
-            } else {
-                Ack::Durable
-            }
-        };
         Ok(Options {
             scenario: self.scenario,
             place: self.place()?,
@@ -234,7 +225,7 @@ impl Args {
             duration: load.duration,
             settle: load.settle,
             shape: gateway.shape.wishes(),
-            ack: gateway.ack.as_deref().map(ack),
+            ack: gateway.ack.map(Ack::from),
             cache: gateway.cache,
             lease: gateway.lease,
             guard: gateway.guard,
@@ -251,17 +242,11 @@ impl Args {
                 Some(StoreUrl::S3(url)) => Place::S3(url),
             });
         };
-        let own = GatewayArgs::augment_args(Command::new("gateway"));
-        let mut flags = own.get_arguments().filter_map(|arg| arg.get_long());
-        if let Some(flag) = flags.find(|flag| settings::was_typed(flag)) {
+        if let Some(flag) = settings::typed_flags::<GatewayArgs>().first() {
             let cause = format!("--{flag} cannot change a running gateway; leave it out");
             return Err(Exit::Usage.error(cause));
         }
-        let token = self
-            .token_file
-            .as_deref()
-            .map(cloak_gateway::read_token)
-            .transpose()?;
+        let token = client::token(self.token_file.as_deref())?;
         let tls = || client::tls_config(true, self.ca_file.as_deref());
         let endpoint = Endpoint::new(url, token.as_deref(), tls);
         endpoint

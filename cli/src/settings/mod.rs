@@ -43,6 +43,16 @@ pub(crate) fn was_typed(flag: &str) -> bool {
     TYPED.get().is_some_and(|typed| typed.contains(flag))
 }
 
+/// The flags of a group that were on the command line.
+pub(crate) fn typed_flags<Group: clap::Args>() -> Vec<String> {
+    let group = Group::augment_args(Command::new("group"));
+    let names = group.get_arguments().filter_map(Arg::get_long);
+    names
+        .filter(|flag| was_typed(flag))
+        .map(String::from)
+        .collect()
+}
+
 /// A secret from the environment; an empty variable counts as unset.
 pub(crate) fn secret(variable: &str) -> Result<Option<String>> {
     debug_assert!(SECRET_VARIABLES.contains(&variable));

@@ -10,7 +10,7 @@ use cloak_engine::{Ack, Settings, Witness};
 use cloak_gateway::{Access, Limits, Options, S3Key, Tls};
 use cloak_storage_s3::S3Options;
 
-use crate::args::{PriceArgs, ShapeArgs, StoreArgs, WitnessArgs};
+use crate::args::{AckArg, PriceArgs, ShapeArgs, StoreArgs, WitnessArgs};
 use crate::exit::Exit;
 use crate::{settings, units};
 
@@ -115,14 +115,6 @@ struct EngineArgs {
     no_hedging: bool,
 }
 
-#[derive(Clone, Copy, clap::ValueEnum)]
-enum AckArg {
-    /// Once it is in the store
-    Durable,
-    /// At once; a crash loses the last writes
-    Memory,
-}
-
 #[derive(clap::Args)]
 #[command(next_help_heading = "Limits")]
 struct LimitArgs {
@@ -185,10 +177,7 @@ impl Args {
     }
 
     pub(super) fn ack(&self) -> Ack {
-        match self.engine.ack {
-            AckArg::Durable => Ack::Durable,
-            AckArg::Memory => Ack::Memory,
-        }
+        self.engine.ack.into()
     }
 
     pub(super) fn s3_options(&self) -> S3Options {
