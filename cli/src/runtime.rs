@@ -72,7 +72,7 @@ fn run_on<T>(
 }
 
 /// Takes all the files that the system allows: each connection is one, and 1,024 are usual.
-pub(crate) fn raise_open_file_limit() {
+fn raise_open_file_limit() {
     let limit = getrlimit(Resource::Nofile);
     if let Err(error) = setrlimit(
         Resource::Nofile,

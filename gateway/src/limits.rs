@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::process::{Resource, getrlimit};
 
 use crate::SetupError;
 
@@ -51,7 +51,7 @@ impl Limits {
         }
         // Clients get half of the descriptors. If they could take all, their number would decide
         // whether the engine can reach the store, and the store would notice.
-        let affordable = raise_open_file_limit() / 2 / listeners;
+        let affordable = open_file_limit() / 2 / listeners;
         if affordable < self.connections {
             tracing::warn!(
                 "the limit on open files allows only {affordable} connections; raise `ulimit -n`"
@@ -62,17 +62,7 @@ impl Limits {
     }
 }
 
-/// Takes all the descriptors that the system grants, and returns their number.
-fn raise_open_file_limit() -> usize {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    // If this is refused, the old limit stands, and is the one read below.
-    let _ = setrlimit(
-        Resource::Nofile,
-        Rlimit {
-            current: maximum,
-            maximum,
-        },
-    );
+fn open_file_limit() -> usize {
     let granted = getrlimit(Resource::Nofile).current;
     granted
         .and_then(|count| count.try_into().ok())
