@@ -1,4 +1,4 @@
-//! `cloak put`, `get`, `ls`, `rm` and `status` against a running gateway.
+//! `cloak put`, `get`, `ls`, `rm`, `mb`, `rb` and `status` against a running gateway.
 
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
@@ -106,6 +106,21 @@ fn files_go_in_come_out_and_are_deleted() {
 }
 
 #[test]
+fn buckets_are_made_and_removed() {
+    let desk = Desk::new();
+    desk.write("file", "value");
+    assert_fails(desk.run(&["put", "file", "photos"]), 3, "cloak mb");
+    desk.run(&["mb", "photos"]).success();
+    assert_fails(desk.run(&["mb", "photos/"]), 6, "exists");
+    desk.run(&["put", "file", "photos"]).success();
+    assert_fails(desk.run(&["rb", "photos/file"]), 2, "name alone");
+    assert_fails(desk.run(&["rb", "photos"]), 6, "empty");
+    desk.run(&["rm", "photos/file"]).success();
+    desk.run(&["rb", "photos"]).success();
+    assert!(!desk.run(&["ls"]).success().contains("photos"));
+}
+
+#[test]
 fn pipes_work_both_ways() {
     let desk = Desk::new();
     let value = noise(2, 600_000);
@@ -180,11 +195,15 @@ fn each_failure_has_its_exit_code_and_changes_nothing() {
         "cannot read absent",
     );
     assert_fails(desk.run(&["put", ".", "default/k"]), 1, "folder");
-    assert_fails(
-        desk.run(&["get", "default/k", "absent/file"]),
-        1,
-        "folder does not exist",
-    );
+    for target in ["absent/file", "absent/"] {
+        assert_fails(
+            desk.run(&["get", "default/k", target]),
+            1,
+            "folder does not exist",
+        );
+    }
+    let too_long = format!("--url={}/v1/", desk.gateway.url());
+    assert_fails(desk.run(&["ls", &too_long]), 3, "before /v1");
     assert_fails(desk.run(&["rm", "default/k", "default"]), 2, "BUCKET/KEY");
     assert_fails(
         desk.run(&["get", "default/absent", "small"]),
@@ -200,7 +219,7 @@ fn each_failure_has_its_exit_code_and_changes_nothing() {
     assert_fails(
         desk.run(&["put", "-", "default/k", "--if-absent"]),
         6,
-        "default/k",
+        "default/k: the key exists",
     );
     assert_fails(desk.run(&["put", "huge", "default/k"]), 7, "default/k");
 
@@ -272,6 +291,12 @@ fn tokens_and_a_private_certificate() {
         "cannot trust",
     );
     assert_fails(desk.run(&["ls", "--ca-file=cert.pem"]), 4, "CLOAK_TOKEN");
+    let mut unknown = desk.command(&["ls", "--ca-file=cert.pem"]);
+    assert_fails(
+        run(unknown.env("CLOAK_TOKEN", "not-in-the-file")),
+        4,
+        "does not know",
+    );
     assert_fails(as_reader(&["put", "file", "default/k"]), 4, "default/k");
     as_reader(&["put", "file", "default/k", "--token-file=tokens"]).success();
     assert_eq!(as_reader(&["get", "default/k"]).success(), "value");

@@ -19,6 +19,11 @@ impl GatewayUrl {
         self.0.scheme_str() == Some("https")
     }
 
+    /// Whether it ends as the API's own paths begin, which is more often a slip than a proxy's path.
+    pub(super) fn ends_in_v1(&self) -> bool {
+        self.0.path().trim_end_matches('/').ends_with("/v1")
+    }
+
     pub(super) fn is_loopback(&self) -> bool {
         let host = self.0.host().unwrap_or_default().trim_matches(['[', ']']);
         host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
@@ -50,10 +55,37 @@ impl fmt::Display for GatewayUrl {
     }
 }
 
+/// A bucket's name, which the gateway checks.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Bucket(String);
+
+impl Bucket {
+    pub(crate) fn path(&self) -> String {
+        format!("/v1/{}", utf8_percent_encode(&self.0, NON_ALPHANUMERIC))
+    }
+}
+
+impl FromStr for Bucket {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text.parse::<Location>() {
+            Ok(Location { bucket, key }) if key.is_empty() => Ok(bucket),
+            _ => Err("expected a bucket's name alone, such as photos"),
+        }
+    }
+}
+
+impl fmt::Display for Bucket {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&printable(&self.0))
+    }
+}
+
 /// `BUCKET/KEY`: all that follows the first slash is the key, exactly as typed. It may be empty.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Location {
-    pub(crate) bucket: String,
+    bucket: Bucket,
     pub(crate) key: String,
 }
 
@@ -65,15 +97,16 @@ impl Location {
             .iter()
             .map(|(name, value)| format!("{name}={}", encode(value)))
             .collect();
-        format!("/v1/{}?{}", encode(&self.bucket), query.join("&"))
+        format!("{}?{}", self.bucket.path(), query.join("&"))
     }
 
     /// The key goes in the query, where no proxy rewrites `..` or `//`.
     pub(crate) fn object_path(&self) -> anyhow::Result<String> {
         if self.key.is_empty() {
-            let bucket = printable(&self.bucket);
-            let fix = format!("write BUCKET/KEY, such as default/{bucket}");
-            return Err(Exit::Usage.error(format!("`{bucket}` names no object; {fix}")));
+            return Err(Exit::Usage.error(format!(
+                "`{}` names no object; write BUCKET/KEY, such as default/report.pdf",
+                self.bucket
+            )));
         }
         Ok(self.bucket_path(&[("key", &self.key)]))
     }
@@ -88,7 +121,7 @@ impl FromStr for Location {
             return Err("expected BUCKET/KEY, such as default/report.pdf");
         }
         Ok(Self {
-            bucket: bucket.into(),
+            bucket: Bucket(bucket.into()),
             key: key.into(),
         })
     }
@@ -96,7 +129,7 @@ impl FromStr for Location {
 
 impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&printable(&format!("{}/{}", self.bucket, self.key)))
+        f.write_str(&printable(&format!("{}/{}", self.bucket.0, self.key)))
     }
 }
 

@@ -1,4 +1,4 @@
-//! The REST client behind `put`, `get`, `ls`, `rm` and `status`.
+//! The REST client behind the commands that use a running gateway.
 
 mod address;
 mod tls;
@@ -22,7 +22,7 @@ use indicatif::ProgressBar;
 use serde::de::DeserializeOwned;
 
 use self::address::GatewayUrl;
-pub(crate) use self::address::Location;
+pub(crate) use self::address::{Bucket, Location};
 pub(crate) use self::tls::tls_config;
 use crate::exit::Exit;
 use crate::{settings, units};
@@ -196,12 +196,23 @@ impl Client {
             408 | 429 | 502..=504 => Exit::Unavailable,
             _ => Exit::Failed,
         };
-        match problem {
-            Some(_) if status == StatusCode::UNAUTHORIZED && self.authorization.is_none() => {
-                exit.error("the gateway wants a token; set CLOAK_TOKEN or add --token-file FILE")
+        let Some(Problem { code, detail, .. }) = problem else {
+            return exit.error(format!("{} answered {status}; check --url", self.url));
+        };
+        exit.error(match code.as_str() {
+            "unauthorized" if self.authorization.is_none() => {
+                "the gateway wants a token; set CLOAK_TOKEN or add --token-file FILE".into()
             }
-            Some(problem) => exit.error(problem.detail),
-            None => exit.error(format!("{} answered {status}; check --url", self.url)),
-        }
+            "unauthorized" => {
+                "the gateway does not know this token; a new one counts after a SIGHUP".into()
+            }
+            "no_such_bucket" | "bad_request" if self.url.ends_in_v1() => {
+                format!("{detail}; --url should end before /v1")
+            }
+            "no_such_bucket" => format!("{detail}; `cloak ls` lists them, `cloak mb` makes one"),
+            // The only condition that a command sends is that of `put --if-absent`.
+            "precondition_failed" => "the key exists already".into(),
+            _ => detail,
+        })
     }
 }

@@ -60,7 +60,7 @@ pub(super) fn run(args: Args) -> Result<()> {
 
 /// In a folder, the file takes the last part of the key as its name.
 fn destination(file: &Path, location: &Location) -> Result<PathBuf> {
-    if !file.is_dir() {
+    if !file.is_dir() && !file.as_os_str().as_encoded_bytes().ends_with(b"/") {
         return Ok(file.to_owned());
     }
     match location.key.rsplit('/').next() {

@@ -8,9 +8,11 @@ mod config;
 mod get;
 mod init;
 mod ls;
+mod mb;
 mod migrate;
 mod plan;
 mod put;
+mod rb;
 mod rekey;
 mod repair;
 mod rm;
@@ -47,6 +49,8 @@ commands! {
     Get => get,
     Ls => ls,
     Rm => rm,
+    Mb => mb,
+    Rb => rb,
     Status => status,
     Plan => plan,
     Check => check,
