@@ -202,6 +202,17 @@ fn flags_that_do_not_go_together() {
         &["mem:", "s3://"],
     );
     rig.refuses(&mut cloak("serve --tls-cert cert.pem"), 2, &["--tls-key"]);
+    rig.refuses(&mut cloak("serve --idle-timeout 2d"), 2, &["24 hours"]);
+    rig.refuses(
+        &mut cloak("token --token-file t --buckets A"),
+        2,
+        &["lower-case"],
+    );
+    rig.refuses(
+        &mut cloak("serve --capacity 100TB"),
+        2,
+        &["memory", "--capacity"],
+    );
     rig.refuses(&mut cloak("serve --lease 5"), 2, &["--lease", "unit"]);
     rig.refuses(&mut cloak("serve --leese 5s"), 2, &["--leese", "--lease"]);
     rig.refuses(

@@ -4,6 +4,8 @@ use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
+use cloak_gateway::SetupError;
+
 use crate::logging;
 use crate::printable::one_line;
 
@@ -53,9 +55,11 @@ impl Exit {
     }
 
     pub(crate) fn of(error: &anyhow::Error) -> Self {
-        error
-            .downcast_ref::<Failure>()
-            .map_or(Self::Failed, |failure| failure.exit)
+        match (error.downcast_ref::<Failure>(), error.downcast_ref()) {
+            (Some(failure), _) => failure.exit,
+            (_, Some(SetupError::Exposed(_) | SetupError::Setting(_))) => Self::Usage,
+            _ => Self::Failed,
+        }
     }
 }
 

@@ -85,6 +85,13 @@ fn raise_open_file_limit() {
     }
 }
 
+/// The machine's memory in bytes, if the system tells. A container may be given less.
+pub(crate) fn machine_memory() -> Option<u64> {
+    let table = std::fs::read_to_string("/proc/meminfo").ok()?;
+    let (_, rest) = table.split_once("MemTotal:")?;
+    Some(rest.split_whitespace().next()?.parse::<u64>().ok()? << 10)
+}
+
 /// SIGTERM and Ctrl-C. From its creation on, they no longer end the process.
 pub(crate) struct StopSignals {
     terminate: Signal,

@@ -10,6 +10,7 @@ use cloak_engine::{Ack, Engine, Health, MasterKey, Shape, Witness};
 use cloak_gateway::{Gateway, Reloader};
 use cloak_planner::{Estimate, Prices, StoreKind};
 use cloak_storage_mem::MemStore;
+use indicatif::HumanBytes;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use tracing::{error, info, warn};
@@ -44,7 +45,11 @@ async fn serve(args: Args) -> Result<()> {
     } else if args.ack() == Ack::Memory {
         warn!("with --ack memory, a crash loses the last acknowledged writes");
     }
-    if let Some(usd) = log_running_cost(&engine, source.kind(), &prices) {
+    let estimate = Estimate::new(engine.shape(), engine.interval(), source.kind());
+    if let Some(lack) = lack_of_memory(estimate.memory_bytes) {
+        warn!("when its store is full, the gateway {lack}");
+    }
+    if let Some(usd) = log_running_cost(&estimate, source.kind(), &prices) {
         gateway.set_monthly_cost(usd);
     }
     if let Some(url) = gateway.s3_url() {
@@ -95,9 +100,14 @@ enum Source<'a> {
 impl<'a> Source<'a> {
     fn new(args: &'a Args) -> Result<Self> {
         if let (None | Some(StoreUrl::Memory), None) = (&args.store.store, &args.store.key_file) {
-            return cloak_planner::choose(&args.shape.wishes(), StoreKind::Memory)
-                .map(Self::Memory)
-                .map_err(|error| Exit::Usage.error(error));
+            let shape = cloak_planner::choose(&args.shape.wishes(), StoreKind::Memory)
+                .map_err(|error| Exit::Usage.error(error))?;
+            // Cover traffic fills every slot, so even an unused store comes to take all of this.
+            let estimate = Estimate::new(&shape, shape.spec().interval, StoreKind::Memory);
+            return match lack_of_memory(estimate.bucket_bytes + estimate.memory_bytes) {
+                Some(lack) => Err(Exit::Usage.error(format!("mem: {lack}; lower --capacity"))),
+                None => Ok(Self::Memory(shape)),
+            };
         }
         let (url, key_file) = args.store.lasting()?;
         ShapeArgs::refuse_changes()?;
@@ -138,14 +148,21 @@ impl<'a> Source<'a> {
     }
 }
 
+fn lack_of_memory(needed: u64) -> Option<String> {
+    let present = runtime::machine_memory().filter(|present| *present < needed)?;
+    let (needed, present) = (HumanBytes(needed), HumanBytes(present));
+    Some(format!(
+        "needs about {needed} of memory, and this machine has {present}"
+    ))
+}
+
 /// Returns the dollars a month, if the store is of a kind that has a price.
-fn log_running_cost(engine: &Engine, kind: StoreKind, prices: &Prices) -> Option<f64> {
-    let estimate = Estimate::new(engine.shape(), engine.interval(), kind);
+fn log_running_cost(estimate: &Estimate, kind: StoreKind, prices: &Prices) -> Option<f64> {
     let traffic = format!(
         "busy or idle, the store gets {:.0} GET/s and {:.1} PUT/s",
         estimate.gets_per_s, estimate.puts_per_s
     );
-    let bill = prices.bill(&estimate);
+    let bill = prices.bill(estimate);
     let (usd, class) = match kind {
         StoreKind::S3 => (bill.s3_standard, "S3 Standard"),
         StoreKind::Express => (bill.s3_express, "S3 Express One Zone"),
