@@ -73,13 +73,13 @@ fn settings_that_keep_or_expire_objects_are_warned_of() {
         ..Settings::default()
     };
     backend.test_server().configure(settings);
-    let output = run(Site::new(&backend).command("init").args(PACKED));
+    let site = Site::new(&backend);
+    let init = run(site.command("init").args(PACKED));
+    let migrate = run(site.command("migrate").arg("--to=s3://cloak/copy"));
     let subjects = ["versioning", "Object Lock", "lifecycle rule"];
-    assert!(
-        subjects
-            .iter()
-            .all(|subject| output.stderr.contains(subject)),
-        "{output:#?}"
-    );
-    output.success();
+    for output in [init, migrate] {
+        let is_named = |subject| output.stderr.contains(subject);
+        assert!(subjects.into_iter().all(is_named), "{output:#?}");
+        output.success();
+    }
 }

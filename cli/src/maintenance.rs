@@ -61,6 +61,12 @@ pub(crate) fn totals(objects: u64, bytes: u64) -> String {
     )
 }
 
+pub(crate) fn print_overruns(overruns: u64) {
+    if overruns > 0 {
+        println!("Steps that ran late, which may hint at how full the store is: {overruns}.");
+    }
+}
+
 /// Each damaged object with what it costs, and then the verdict.
 pub(crate) fn print_report(report: &Report) {
     for finding in &report.findings {
@@ -85,6 +91,7 @@ pub(crate) fn print_report(report: &Report) {
     if let Some(orphans @ 1..) = report.orphans {
         println!("Orphans on the server, which the next gateway deletes: {orphans}.");
     }
+    print_overruns(report.overruns);
 }
 
 pub(crate) fn report_json(report: &Report) -> Value {

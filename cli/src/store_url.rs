@@ -56,6 +56,15 @@ impl Backend {
         }
     }
 
+    /// Logs each setting of the bucket that would keep or expire a store's objects.
+    pub(crate) async fn warn_about_bucket(&self) {
+        if let Some(s3) = self.s3() {
+            for warning in s3.warnings().await {
+                tracing::warn!("{warning}");
+            }
+        }
+    }
+
     pub(crate) fn s3(&self) -> Option<&S3Store> {
         match self {
             Self::S3(store) => Some(store),

@@ -9,7 +9,6 @@ use crate::args::{PriceArgs, ShapeArgs, StoreArgs};
 use crate::exit::Exit;
 use crate::key_file::KeyFile;
 use crate::runtime;
-use crate::store_url::Backend;
 
 /// Create a store, and its key file if there is none; overwrites neither
 #[derive(clap::Args)]
@@ -51,7 +50,7 @@ async fn init(args: Args) -> Result<()> {
         if !io::stdin().is_terminal() {
             return Err(Exit::Usage.error("AWS will bill for this store; add --yes to accept that"));
         }
-        warn_about_bucket(&backend).await;
+        backend.warn_about_bucket().await;
         eprint!("A gateway on this store costs that much even when idle. Create it? [y/N] ");
         tokio::task::spawn_blocking(|| confirm(io::stdin().lock())).await??;
     }
@@ -65,7 +64,7 @@ async fn init(args: Args) -> Result<()> {
 
     if !ask {
         println!("{}", summary.trim_end());
-        warn_about_bucket(&backend).await;
+        backend.warn_about_bucket().await;
     }
     println!(
         "\nCreated the store at {url}. Run `cloak serve` with the same --store and --key-file."
@@ -77,14 +76,6 @@ async fn init(args: Args) -> Result<()> {
         );
     }
     Ok(())
-}
-
-async fn warn_about_bucket(backend: &Backend) {
-    if let Some(s3) = backend.s3() {
-        for warning in s3.warnings().await {
-            tracing::warn!("{warning}");
-        }
-    }
 }
 
 fn confirm(mut input: impl BufRead) -> Result<()> {

@@ -6,6 +6,7 @@ use anyhow::Result;
 use cloak_engine::offline::{self, Moved, Options, Target};
 use cloak_engine::{MasterKey, Shape};
 use cloak_planner::Wishes;
+use cloak_storage_s3::S3Options;
 
 use crate::args::{PriceArgs, ShapeArgs, StoreArgs, WitnessArgs};
 use crate::exit::Exit;
@@ -85,6 +86,7 @@ pub(super) fn run(args: Args) -> Result<()> {
     };
     let totals = maintenance::totals(moved.objects, moved.bytes);
     println!("Copied {totals} to {place}{resumed}, and verified the copy.");
+    maintenance::print_overruns(moved.overruns);
     Ok(())
 }
 
@@ -99,7 +101,8 @@ async fn to_folder(args: &Args, folder: &Path, options: Options) -> Result<Moved
 
 async fn to_store(args: &Args, to: &StoreUrl, options: Options) -> Result<Moved> {
     let prices = args.prices.load()?;
-    let store = to.open().await?;
+    let backend = to.connect(S3Options::default()).await?;
+    let store = backend.store();
     let (moved, shape) = match &args.from_folder {
         Some(folder) => {
             let shape = choose(&args.shape.wishes(), to)?;
@@ -118,6 +121,7 @@ async fn to_store(args: &Args, to: &StoreUrl, options: Options) -> Result<Moved>
         }
     };
     drop(options);
+    backend.warn_about_bucket().await;
     println!(
         "{}\n",
         cloak_planner::summary(&shape, to.kind(), &prices).trim_end()
