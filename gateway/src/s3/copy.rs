@@ -106,6 +106,10 @@ impl Call {
 
     /// Opens the object to copy, if the caller may read it and it meets the conditions.
     fn source(&self) -> S3Result<Source> {
+        // A signature over `b/x,y` also fits the two lines `b/x` and `y`.
+        if self.headers.get_all("x-amz-copy-source").iter().count() > 1 {
+            return Err(s3_error!(InvalidArgument, "a copy has one source"));
+        }
         let header = headers::text(&self.headers, "x-amz-copy-source").unwrap_or_default();
         let (path, version) = header.split_once("?versionId=").unwrap_or((header, "null"));
         headers::check_version(Some(version))?;

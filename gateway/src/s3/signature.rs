@@ -124,7 +124,9 @@ impl<'a> Claim<'a> {
             .strip_prefix(ALGORITHM)?
             .strip_prefix(' ')?
             .split(',');
-        let mut field = |name| fields.next()?.trim().strip_prefix(name);
+        // The ends stay as `s3s` reads them. It passes over a listed name that no header has, so
+        // `x-amz-a ` must not count here as `x-amz-a`.
+        let mut field = |name| fields.next()?.trim_ascii_start().strip_prefix(name);
         let claim = Self::new(
             field("Credential=")?,
             field("SignedHeaders=")?,
@@ -221,13 +223,23 @@ async fn check_signature(head: &Parts, time: &str, key_id: &str, secret: &str) -
         {
             return Ok(());
         }
-        (S3ErrorCode::SignatureDoesNotMatch, None) => error.set_message(
-            "the signature does not match: check the secret key, and that no proxy changes the \
-             host or the path",
-        ),
+        (S3ErrorCode::SignatureDoesNotMatch, None) => error.set_message(mismatch(&head.headers)),
         _ => {}
     }
     Err(error)
+}
+
+/// `s3s` and boto3 fold all white space in a signed value. S3 and some SDKs fold only spaces.
+fn mismatch(headers: &HeaderMap) -> String {
+    let is_odd = |character: char| character.is_whitespace() && character != ' ';
+    let odd = headers
+        .iter()
+        .find(|(_, value)| String::from_utf8_lossy(value.as_bytes()).contains(is_odd));
+    let suspect = match odd {
+        Some((name, _)) => format!("percent-encode the tab or Unicode space in {name}"),
+        None => "that no proxy changes the host or the path".to_owned(),
+    };
+    format!("the signature does not match: check the secret key, and {suspect}")
 }
 
 /// Stands where `s3s` sends a request whose signature is good, and does nothing.

@@ -122,6 +122,42 @@ async fn headers_added_after_signing_are_refused() {
 }
 
 #[tokio::test]
+async fn a_header_is_not_signed_by_being_listed() {
+    let rig = Rig::start().await;
+    let added = || rig.to("PUT /b/k").unsigned("x-amz-copy-source", "b/ten");
+    for (padding, code) in [
+        ("", "SignatureDoesNotMatch"),
+        (" ", "AccessDenied"),
+        ("\t", "AccessDenied"),
+        ("\u{a0}", "AccessDenied"),
+    ] {
+        let listed = format!(";x-amz-copy-source{padding}, Signature=");
+        let reply = added().send_replacing(", Signature=", listed).await;
+        reply.fails(403, code);
+    }
+    rig.is_untouched().await;
+}
+
+#[tokio::test]
+async fn a_signed_source_cannot_be_cut_at_a_comma() {
+    let rig = Rig::start().await;
+    let copy = rig.to("PUT /b/k").header("x-amz-copy-source", "b/ten,th");
+    let reply = copy
+        .send_replacing(",th", "\r\nx-amz-copy-source: th")
+        .await;
+    reply.fails(400, "InvalidArgument");
+    rig.is_untouched().await;
+}
+
+#[tokio::test]
+async fn a_signature_that_fails_over_an_odd_space_says_so() {
+    let rig = Rig::start().await;
+    let request = rig.to("PUT /b/k").header("x-amz-meta-name", "10\u{202f}AM");
+    let reply = request.send().await.fails(403, "SignatureDoesNotMatch");
+    assert!(reply.one("Message").contains("x-amz-meta-name"));
+}
+
+#[tokio::test]
 async fn a_presigned_url_carries_headers_as_parameters() {
     let rig = Rig::start().await;
     let put = |query| {
