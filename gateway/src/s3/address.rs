@@ -2,7 +2,7 @@
 
 use http::header::HOST;
 use http::request::Parts;
-use http::{HeaderMap, HeaderName, HeaderValue, Uri};
+use http::{HeaderMap, Uri};
 use percent_encoding::percent_decode_str;
 use s3s::path::{ParseS3PathError, S3Path, parse_path_style_with_validation};
 use s3s::validation::NameValidation;
@@ -111,16 +111,7 @@ impl Query {
                 | (Some("checksum-crc32"), "AAAAAA==") => continue,
                 _ => {}
             }
-            let (Ok(name), Ok(value)) = (
-                HeaderName::try_from(name),
-                HeaderValue::from_bytes(value.as_bytes()),
-            ) else {
-                return Err(s3_error!(
-                    InvalidArgument,
-                    "an x-amz- parameter is not a valid header"
-                ));
-            };
-            headers.insert(name, value);
+            super::headers::insert(headers, &name, &value)?;
         }
         Ok(())
     }

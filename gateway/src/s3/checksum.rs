@@ -1,4 +1,4 @@
-//! S3's five checksums: computing, checking, keeping and combining them.
+//! Five of S3's checksums: computing, checking, keeping and combining them.
 //!
 //! An object or a part keeps one, in its metadata, under the name of its header.
 

@@ -32,7 +32,7 @@ pub(super) fn insert(headers: &mut HeaderMap, name: &str, value: &str) -> S3Resu
     ) else {
         return Err(s3_error!(
             InvalidArgument,
-            "the value for {name} is not valid in a header"
+            "{name:?} or its value is not valid in a header"
         ));
     };
     headers.insert(header, value);

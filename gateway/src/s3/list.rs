@@ -7,9 +7,10 @@ use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, utf8_percent_encode
 use s3s::dto::*;
 use s3s::{S3Response, S3Result, s3_error};
 
+use super::address::Query;
 use super::buckets::owner;
 use super::call::Call;
-use super::checksum::Scheme;
+use super::checksum::{Checksum, Scheme};
 use super::error::OrS3;
 use super::headers;
 use super::multipart::initiator;
@@ -46,22 +47,16 @@ struct Page {
 }
 
 impl Page {
-    fn new(
-        prefix: Option<String>,
-        delimiter: Option<String>,
-        size: Option<i32>,
-        encoding: Option<EncodingType>,
-    ) -> S3Result<Self> {
-        if encoding
-            .as_ref()
-            .is_some_and(|encoding| encoding.as_str() != EncodingType::URL)
-        {
-            return Err(s3_error!(InvalidArgument, "the only encoding-type is url"));
-        }
-        let (prefix, delimiter) = (prefix.unwrap_or_default(), delimiter.unwrap_or_default());
+    fn new(query: &Query, size: Option<i32>) -> S3Result<Self> {
+        let encoding = match query.get("encoding-type") {
+            None => None,
+            Some(EncodingType::URL) => Some(EncodingType::from_static(EncodingType::URL)),
+            Some(_) => return Err(s3_error!(InvalidArgument, "the only encoding-type is url")),
+        };
+        let text = |name| query.get(name).unwrap_or_default().to_owned();
         Ok(Self {
-            prefix,
-            delimiter,
+            prefix: text("prefix"),
+            delimiter: text("delimiter"),
             size: page_size(size)?,
             encoding,
         })
@@ -108,7 +103,7 @@ impl Page {
     }
 
     fn object(&self, (key, info): &(String, ObjectInfo), with_owner: bool) -> Object {
-        let scheme = super::checksum::Checksum::kept_in(&info.metadata).map(|kept| kept.scheme());
+        let scheme = Checksum::kept_in(&info.metadata).map(|kept| kept.scheme());
         Object {
             key: self.encode(key),
             size: Some(info.size as i64),
@@ -138,12 +133,7 @@ impl Call {
         &self,
         input: ListObjectsInput,
     ) -> S3Result<S3Response<ListObjectsOutput>> {
-        let page = Page::new(
-            input.prefix,
-            input.delimiter,
-            input.max_keys,
-            input.encoding_type,
-        )?;
+        let page = Page::new(&self.query, input.max_keys)?;
         let marker = input.marker.unwrap_or_default();
         let listing = page.read(self, &input.bucket, &marker)?;
         Ok(S3Response::new(ListObjectsOutput {
@@ -171,12 +161,7 @@ impl Call {
         &self,
         input: ListObjectsV2Input,
     ) -> S3Result<S3Response<ListObjectsV2Output>> {
-        let page = Page::new(
-            input.prefix,
-            input.delimiter,
-            input.max_keys,
-            input.encoding_type,
-        )?;
+        let page = Page::new(&self.query, input.max_keys)?;
         let after = match input.continuation_token.as_deref() {
             None | Some("") => input.start_after.clone().unwrap_or_default(),
             Some(token) => {
@@ -214,12 +199,7 @@ impl Call {
         &self,
         input: ListObjectVersionsInput,
     ) -> S3Result<S3Response<ListObjectVersionsOutput>> {
-        let page = Page::new(
-            input.prefix,
-            input.delimiter,
-            input.max_keys,
-            input.encoding_type,
-        )?;
+        let page = Page::new(&self.query, input.max_keys)?;
         headers::check_version(
             input
                 .version_id_marker
@@ -265,12 +245,7 @@ impl Call {
         &self,
         input: ListMultipartUploadsInput,
     ) -> S3Result<S3Response<ListMultipartUploadsOutput>> {
-        let page = Page::new(
-            input.prefix,
-            input.delimiter,
-            input.max_uploads,
-            input.encoding_type,
-        )?;
+        let page = Page::new(&self.query, input.max_uploads)?;
         let key_marker = input.key_marker.unwrap_or_default();
         let id_marker = input.upload_id_marker.unwrap_or_default();
         let id = Some(&id_marker)

@@ -25,6 +25,7 @@ mod support;
 #[cfg(test)]
 mod tests;
 mod write;
+mod xml;
 
 use std::sync::Arc;
 

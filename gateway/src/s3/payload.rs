@@ -15,7 +15,7 @@ use s3s::{S3Result, s3_error};
 use super::checksum::{self, Algorithm, Checksum, Hasher};
 use super::chunks::{ChunkSigner, Chunks, Piece, Source};
 use super::error::{self, OrS3, unsupported};
-use super::headers;
+use super::{headers, xml};
 
 /// The most that one request may upload or copy, as in S3.
 const MAX_UPLOAD_BYTES: u64 = 5 << 30;
@@ -129,14 +129,7 @@ impl Payload {
             hasher.update(&document);
             self.confirm_checksum(headers, Some(&hasher.finish()))?;
         }
-        // `s3s` skips such sections, and would delete the key that is left.
-        if document.windows(9).any(|window| window == b"<![CDATA[") {
-            return Err(s3_error!(
-                MalformedXML,
-                "CDATA is not read: escape the text instead"
-            ));
-        }
-        Ok(document.into())
+        xml::mend_request(&document)
     }
 
     async fn next(&mut self) -> S3Result<Option<Bytes>> {

@@ -1,7 +1,6 @@
 //! The last steps of every reply.
 
 use std::convert::Infallible;
-use std::fmt::Write;
 use std::time::Duration;
 
 use axum::body::Body;
@@ -12,6 +11,8 @@ use http::header::{CONTENT_RANGE, CONTENT_TYPE, RETRY_AFTER};
 use http::{HeaderValue, StatusCode};
 use s3s::{HttpResponse, S3Error, S3Result};
 use tokio::time::timeout;
+
+use super::xml;
 
 const XML: HeaderValue = HeaderValue::from_static("application/xml");
 const DECLARATION: &str = r#"<?xml version="1.0" encoding="UTF-8"?>"#;
@@ -32,7 +33,10 @@ pub(super) fn finish(outcome: S3Result<HttpResponse>) -> Response {
         }
         Some(document) => {
             head.headers.insert(CONTENT_TYPE, XML);
-            Body::from(mend(&String::from_utf8_lossy(&document), &request_id))
+            Body::from(xml::mend_reply(
+                &String::from_utf8_lossy(&document),
+                &request_id,
+            ))
         }
         None => Body::new(body),
     };
@@ -45,28 +49,6 @@ pub(super) fn finish(outcome: S3Result<HttpResponse>) -> Response {
     let request_id = request_id.try_into().expect("hex digits make a header");
     head.headers.insert("x-amz-request-id", request_id);
     Response::from_parts(head, body)
-}
-
-/// Users' text is escaped in `document`, so it cannot pass for the tags looked for here.
-fn mend(document: &str, request_id: &str) -> String {
-    let mut mended = String::with_capacity(document.len());
-    for character in document.chars() {
-        // A parser reads a bare carriage return as a line feed, which names another key.
-        if character < ' ' && !matches!(character, '\t' | '\n') {
-            write!(mended, "&#x{:X};", u32::from(character)).expect("a string has room");
-        } else {
-            mended.push(character);
-        }
-    }
-    if let Some(error) = mended.strip_suffix("</Error>") {
-        format!("{error}<RequestId>{request_id}</RequestId></Error>")
-    } else if mended.ends_with("</GetObjectAttributesResponse>") {
-        mended
-            .replace("<ETag>\"", "<ETag>")
-            .replace("\"</ETag>", "</ETag>")
-    } else {
-        mended
-    }
 }
 
 /// Waits for a copy. As in S3, one that takes long answers 200 and sends spaces until its result

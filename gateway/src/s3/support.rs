@@ -82,6 +82,9 @@ fn takes(name: &str, value: &[u8]) -> bool {
         "api-version" | "optional-object-attributes" | "te" | "user-agent" => true,
         // There are no locks to bypass, bills to pay or sessions to resume.
         "bypass-governance-retention" | "request-payer" | "security-token" => true,
+        // Objects have no annotations to copy or to leave out.
+        "object-annotation-directive" => true,
+        "bucket-namespace" => value == b"global",
         "acl" => matches!(
             value,
             b"" | b"private" | b"bucket-owner-full-control" | b"bucket-owner-read"

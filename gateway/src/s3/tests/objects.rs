@@ -447,3 +447,24 @@ async fn delete_objects_deletes_only_what_it_names() {
         1000
     );
 }
+
+#[tokio::test]
+async fn delete_objects_reads_every_character_reference() {
+    let rig = Rig::start().await;
+    let delete = |key| rig.to("POST /b?delete").body(delete_document([key])).send();
+    for (key, escaped) in [
+        ("😀 😀", "&#x1F600; &#128512;"),
+        // As a listing gives it.
+        ("\u{1}\r", "&#x1;&#xD;"),
+        ("<&#x1F600;", "&#60;&#38;#x1F600;"),
+        ("&#1;", "&amp;#1;"),
+    ] {
+        rig.put(key, "").await;
+        delete(escaped).await.is(200);
+        rig.is_untouched().await;
+    }
+    for escaped in ["ten&#xD800;", "ten&#x110000;", "ten&#;", "ten&#1"] {
+        delete(escaped).await.fails(400, "MalformedXML");
+    }
+    rig.is_untouched().await;
+}

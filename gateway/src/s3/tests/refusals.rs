@@ -76,6 +76,7 @@ async fn a_header_that_asks_for_more_is_refused_by_name() {
         ("x-amz-server-side-encryption-customer-algorithm", "AES256"),
         ("x-amz-object-lock-mode", "COMPLIANCE"),
         ("x-amz-bucket-object-lock-enabled", "true"),
+        ("x-amz-bucket-namespace", "account-regional"),
         ("x-amz-tagging", "a=b"),
         ("x-amz-grant-read", "id=someone"),
         ("x-amz-acl", "public-read"),
@@ -122,6 +123,8 @@ async fn what_clients_send_by_default_is_taken() {
         ("x-amz-storage-class", "STANDARD"),
         ("x-amz-user-agent", "aws-sdk-js/3"),
         ("x-amz-api-version", "2006-03-01"),
+        ("x-amz-bucket-namespace", "global"),
+        ("x-amz-object-annotation-directive", "EXCLUDE"),
         ("x-amz-bucket-object-lock-enabled", "false"),
     ];
     for line in [
