@@ -1,5 +1,6 @@
 //! Cloak's store on Amazon S3, S3 Express One Zone and compatible servers.
 
+mod client;
 mod failure;
 mod hedge;
 mod location;
@@ -9,5 +10,7 @@ mod store;
 #[cfg(feature = "test-server")]
 pub mod test_server;
 mod warnings;
+mod wire;
 
-pub use store::{S3Options, S3Store};
+pub use client::S3Options;
+pub use store::S3Store;

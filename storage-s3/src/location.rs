@@ -5,7 +5,12 @@ use http::Uri;
 
 /// S3's limit on a key, less a slash and the longest name.
 const MAX_PREFIX_BYTES: usize = 1024 - 1 - ObjectName::MAX_LEN;
-const AWS_DOMAINS: [&str; 3] = [".amazonaws.com", ".amazonaws.com.cn", ".api.aws"];
+const AWS_DOMAINS: [&str; 4] = [
+    ".amazonaws.com",
+    ".amazonaws.com.cn",
+    ".amazonaws.eu",
+    ".api.aws",
+];
 
 pub(crate) struct Location {
     pub(crate) bucket: String,
@@ -79,7 +84,7 @@ impl Location {
             .as_ref()
             .and_then(Uri::host)
             .map(str::to_ascii_lowercase);
-        host.is_none_or(|host| AWS_DOMAINS.iter().any(|domain| host.ends_with(domain)))
+        host.is_none_or(|host| is_amazon_s3(&host))
     }
 
     /// The SDK goes by the same suffixes: a directory bucket, or an access point to one.
@@ -97,6 +102,14 @@ impl Location {
             None => "Amazon S3".to_owned(),
         }
     }
+}
+
+/// Machines and load balancers on EC2 have names under the same domains, and may run any server.
+fn is_amazon_s3(host: &str) -> bool {
+    let mut domains = AWS_DOMAINS.iter();
+    let front = domains.find_map(|domain| host.strip_suffix(domain));
+    let mut labels = front.unwrap_or("").split('.');
+    labels.clone().any(|label| label.starts_with("s3")) && labels.all(|label| label != "elb")
 }
 
 pub(crate) fn refused(message: String) -> StoreError {
@@ -138,6 +151,14 @@ mod tests {
         assert!(location.is_aws());
         for (endpoint, aws) in [
             ("https://S3.eu-west-1.AmazonAWS.com", true),
+            (
+                "https://bucket.vpce-1a.s3.us-east-1.vpce.amazonaws.com",
+                true,
+            ),
+            ("https://s3express-use1-az4.us-east-1.amazonaws.com", true),
+            ("https://s3.eusc-de-east-1.amazonaws.eu", true),
+            ("http://ec2-203-0-113-7.compute-1.amazonaws.com:9000", false),
+            ("https://s3-proxy-1.us-east-1.elb.amazonaws.com", false),
             ("https://s3.amazonaws.com.example", false),
             ("http://user:secret@127.0.0.1:9000", false),
         ] {

@@ -1,19 +1,23 @@
 //! Single attempts at S3 requests, and the checks on their replies.
 
+use std::convert::identity;
 use std::error::Error;
 use std::ops::Range;
 
 use aws_sdk_s3::Client;
-use aws_sdk_s3::config::http::HttpResponse;
+use aws_sdk_s3::config::http::{HttpRequest, HttpResponse};
 use aws_sdk_s3::error::{ProvideErrorMetadata, SdkError};
 use aws_sdk_s3::operation::get_object::GetObjectOutput;
 use aws_sdk_s3::types::{Delete, ObjectIdentifier};
+use base64::prelude::{BASE64_STANDARD, Engine as _};
 use bytes::{Bytes, BytesMut};
 use cloak_storage::{ErrorKind, ObjectName, Page, Read};
+use md5::{Digest, Md5};
 
 use crate::failure::{Failure, Reply};
 use crate::location::Location;
 use crate::retry::timed;
+use crate::wire::{self, Mishap};
 
 /// Also bounds what a lying server can make the gateway hold.
 const MAX_OBJECT_BYTES: u64 = 1 << 30;
@@ -38,13 +42,13 @@ impl Bucket<'_> {
         // The SDK's futures are tens of kilobytes, and would be copied into every caller's.
         let outcome = timed(size, Box::pin(request))
             .await
-            .map_err(|error| self.lost(&error))?;
+            .map_err(|mishap| self.failure(&mishap))?;
         outcome.map_err(|error| Failure::of_request(self.location, &error))
     }
 
     pub(crate) async fn get(&self, read: &Read) -> Result<BytesMut, Failure> {
         if read.range.as_ref().is_some_and(Range::is_empty) {
-            return Err(truncated());
+            return Err(Failure::truncated());
         }
         let request = (self.client.get_object())
             .bucket(&self.location.bucket)
@@ -54,33 +58,16 @@ impl Bucket<'_> {
                     .as_ref()
                     .map(|range| format!("bytes={}-{}", range.start, range.end - 1)),
             );
-        let mut output = self.send(0, request.send()).await?;
+        let output = self.send(0, request.send()).await?;
         let length = self.expected_length(&output, read.range.as_ref())?;
-        let limit = length.unwrap_or(MAX_OBJECT_BYTES);
-        check_size(limit)?;
-        let body = async {
-            let mut bytes = BytesMut::with_capacity(length.unwrap_or(0) as usize);
-            while let Some(chunk) = output
-                .body
-                .try_next()
-                .await
-                .map_err(|error| self.lost(&error))?
-            {
-                if (bytes.len() + chunk.len()) as u64 > limit {
-                    return Err(self.garbled("a body that is too long"));
-                }
-                bytes.extend_from_slice(&chunk);
-            }
-            match length {
-                Some(length) if bytes.len() as u64 != length => {
-                    Err(self.garbled("a body that is cut short"))
-                }
-                _ => Ok(bytes),
-            }
-        };
-        timed(length.unwrap_or(0), body)
-            .await
-            .map_err(|error| self.lost(&error))?
+        let size = length.unwrap_or(0);
+        check_size(size)?;
+        let body = wire::read_body(output.body, size, length.unwrap_or(MAX_OBJECT_BYTES));
+        let bytes = timed(size, body).await.and_then(identity);
+        match bytes.map_err(|mishap| self.failure(&mishap))? {
+            bytes if (bytes.len() as u64) < size => Err(self.garbled("a body that is cut short")),
+            bytes => Ok(bytes),
+        }
     }
 
     /// The SDK hides the status, but `Content-Range` comes with 206 and never with 200.
@@ -100,7 +87,9 @@ impl Bucket<'_> {
         };
         match sent {
             Some(sent) if sent == *range => Ok(Some(range.end - range.start)),
-            Some(sent) if sent.start <= range.start && sent.end < range.end => Err(truncated()),
+            Some(sent) if sent.start <= range.start && sent.end < range.end => {
+                Err(Failure::truncated())
+            }
             _ => Err(Failure::new(
                 ErrorKind::Refused,
                 format!(
@@ -147,11 +136,13 @@ impl Bucket<'_> {
             .quiet(true)
             .build()
             .expect("it has objects");
-        let request = self
-            .client
-            .delete_objects()
+        let mut request = (self.client.delete_objects())
             .bucket(&self.location.bucket)
-            .delete(delete);
+            .delete(delete)
+            .customize();
+        if !self.location.is_aws() && !self.location.is_express() {
+            request = request.mutate_request(use_md5);
+        }
         let output = self
             .send(names.len() as u64 * BYTES_PER_DELETED_KEY, request.send())
             .await?;
@@ -211,17 +202,23 @@ impl Bucket<'_> {
         }
     }
 
-    fn lost(&self, error: &(dyn Error + 'static)) -> Failure {
-        Failure::of_transport(self.location, error)
+    fn failure(&self, mishap: &Mishap) -> Failure {
+        Failure::of_mishap(self.location, mishap)
     }
 
-    fn garbled(&self, what: &str) -> Failure {
-        let message = format!(
-            "{} sent {what}; check the server and any proxy before it",
-            self.location.server()
-        );
-        Failure::new(ErrorKind::Unavailable, message)
+    fn garbled(&self, what: &'static str) -> Failure {
+        self.failure(&Mishap::Garbled(what))
     }
+}
+
+/// S3 documents `Content-MD5` as required on DeleteObjects. The SDK sends a CRC32 instead, which
+/// Amazon takes and many other servers do not.
+fn use_md5(request: &mut HttpRequest) {
+    let digest = Md5::digest(request.body().bytes().unwrap_or_default());
+    let headers = request.headers_mut();
+    headers.remove("x-amz-checksum-crc32");
+    headers.remove("x-amz-sdk-checksum-algorithm");
+    headers.insert("content-md5", BASE64_STANDARD.encode(digest));
 }
 
 fn parse_content_range(header: &str) -> Option<Range<u64>> {
@@ -231,13 +228,6 @@ fn parse_content_range(header: &str) -> Option<Range<u64>> {
         .0
         .split_once('-')?;
     Some(first.parse().ok()?..last.parse::<u64>().ok()?.checked_add(1)?)
-}
-
-fn truncated() -> Failure {
-    Failure::new(
-        ErrorKind::Truncated,
-        "the object ends before the range asked for".to_owned(),
-    )
 }
 
 fn check_size(size: u64) -> Result<(), Failure> {

@@ -14,6 +14,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::failure::{Failure, Next};
+use crate::wire::Mishap;
 
 pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// An attempt gets this long, and a second more for each [`LEAST_BYTES_PER_SECOND`] it moves.
@@ -47,14 +48,11 @@ where
 }
 
 /// Fails a transfer of `size` bytes that takes too long.
-pub(crate) async fn timed<T>(
-    size: u64,
-    transfer: impl Future<Output = T>,
-) -> Result<T, std::io::Error> {
+pub(crate) async fn timed<T>(size: u64, transfer: impl Future<Output = T>) -> Result<T, Mishap> {
     let limit = ATTEMPT_TIMEOUT + Duration::from_secs(size / LEAST_BYTES_PER_SECOND);
     timeout(limit, transfer)
         .await
-        .map_err(|_| std::io::Error::other(format!("no answer within {limit:?}")))
+        .map_err(|_| Mishap::Lost(format!("no answer within {limit:?}").into()))
 }
 
 /// A limit on the requests in flight, shared by all calls of one kind.

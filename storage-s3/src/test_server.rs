@@ -11,13 +11,15 @@ use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use aws_sdk_s3::error::ProvideErrorMetadata;
 use bytes::Bytes;
-use cloak_storage::Operation;
+use cloak_storage::{Operation, StoreError};
 use http::HeaderMap;
 use parking_lot::Mutex;
 use tokio::runtime::{Builder, Runtime};
 
-use crate::S3Options;
+use crate::failure::Failure;
+use crate::{S3Options, S3Store};
 
 /// The one access key id that the server knows.
 pub const ACCESS_KEY: &str = "cloaktest";
@@ -54,6 +56,8 @@ pub enum Fault {
     IgnoreRange,
     /// The body of a GET ends a byte early.
     CutBody,
+    /// This status and body are the reply, with no effect.
+    Reply(u16, &'static str),
 }
 
 /// What the server reports about its buckets.
@@ -189,6 +193,20 @@ impl TestServer {
             Some(bytes) => objects.insert(key.to_owned(), bytes),
             None => objects.remove(key),
         };
+    }
+}
+
+impl S3Store {
+    /// Creates the store's bucket in [`REGION`], unless these credentials own it already.
+    pub async fn create_bucket(&self) -> Result<(), StoreError> {
+        let bucket = self.bucket();
+        let request = bucket.client.create_bucket();
+        match request.bucket(&bucket.location.bucket).send().await {
+            Err(error) if error.code() != Some("BucketAlreadyOwnedByYou") => {
+                Err(Failure::of_request(bucket.location, &error).into())
+            }
+            _ => Ok(()),
+        }
     }
 }
 

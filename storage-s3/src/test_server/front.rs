@@ -6,7 +6,7 @@ use std::time::SystemTime;
 
 use cloak_storage::Operation;
 use http::header::{AUTHORIZATION, IF_NONE_MATCH};
-use http::{HeaderMap, HeaderValue, Method, Request};
+use http::{HeaderMap, HeaderValue, Method, Request, Response};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
@@ -75,8 +75,13 @@ impl Front {
         if express {
             request.headers_mut().remove(AUTHORIZATION);
         }
-        if let Some(Fault::Delay(delay)) = fault {
-            tokio::time::sleep(delay).await;
+        match fault {
+            Some(Fault::Delay(delay)) => tokio::time::sleep(delay).await,
+            Some(Fault::Reply(status, body)) => {
+                let reply = Response::builder().status(status);
+                return reply.body(body.to_owned().into()).map_err(io::Error::other);
+            }
+            _ => {}
         }
         request.extensions_mut().insert(fault);
         let response = if express { &self.express } else { &self.signed }

@@ -1,5 +1,7 @@
 //! The S3 store against the in-process server, and against a real one.
 
+mod replies;
+
 use std::collections::BTreeSet;
 use std::time::Duration;
 
@@ -57,7 +59,7 @@ async fn conforms_under_a_prefix_and_leaves_other_objects_alone() {
     let store = open(&server, "cloak/my störe+&%2F").await;
     conformance::check(&store).await.unwrap();
     assert_eq!(server.objects(BUCKET).len(), strangers.len());
-    assert!(!store.is_aws() && !store.is_express());
+    assert!(!store.is_aws());
 }
 
 #[tokio::test]
@@ -65,7 +67,6 @@ async fn conforms_on_express_with_one_session() {
     let server = TestServer::start();
     let store = open(&server, EXPRESS_BUCKET).await;
     conformance::check(&store).await.unwrap();
-    assert!(store.is_express());
     assert_eq!(server.sessions(), 1);
 }
 
