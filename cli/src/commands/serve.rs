@@ -182,7 +182,7 @@ async fn reload_on(mut hangup: Signal, reloader: Reloader) {
     while hangup.recv().await.is_some() {
         match reloader.reload() {
             Ok(()) => info!("reloaded the tokens, TLS files and access log"),
-            Err(error) => error!("the reload failed, so the old settings stay: {error}"),
+            Err(error) => error!("the reload failed for a file, whose old contents stay: {error}"),
         }
     }
 }
