@@ -97,7 +97,7 @@ pub(crate) async fn read_header(store: &dyn Store, key: &MasterKey) -> Result<He
 }
 
 pub(crate) fn object_name(address: Address) -> ObjectName {
-    ObjectName::new(&address.text()).expect("an address is short and plain")
+    ObjectName::new(&address.ascii()).expect("an address is short and plain")
 }
 
 /// Reads one whole object.

@@ -2,9 +2,10 @@
 
 use std::fmt;
 
-use arrayvec::ArrayString;
+use arrayvec::ArrayVec;
 
 const TICK_DIGITS: usize = 16;
+const LONGEST: usize = Address::DATA.len() + TICK_DIGITS + 1 + 32;
 
 /// The name of an object on the storage server. Addresses of one kind sort as their text does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -24,22 +25,23 @@ impl Address {
     pub const LOG: &str = "log/";
 
     /// The name as the server sees it. Its length depends on its kind alone.
-    pub fn text(self) -> ArrayString<54> {
-        let mut text = ArrayString::new();
-        match self {
-            Self::Header => text.push_str("header"),
+    pub fn ascii(self) -> ArrayVec<u8, LONGEST> {
+        let mut text = [b'-'; LONGEST];
+        let len = match self {
+            Self::Header => put(&mut text, 0, b"header"),
             Self::Record(tick) => {
-                text.push_str(Self::LOG);
-                push_tick(&mut text, tick);
+                let end = put(&mut text, 0, Self::LOG.as_bytes());
+                put(&mut text, end, &digits(tick))
             }
             Self::Data(tick, name) => {
-                text.push_str(Self::DATA);
-                push_tick(&mut text, tick);
-                let mut digits = [b'-'; 33];
-                hex::encode_to_slice(name, &mut digits[1..]).expect("16 bytes are 32 digits");
-                text.push_str(str::from_utf8(&digits).expect("digits are ASCII"));
+                let end = put(&mut text, 0, Self::DATA.as_bytes());
+                let end = put(&mut text, end, &digits(tick));
+                hex::encode_to_slice(name, &mut text[end + 1..]).expect("16 bytes are 32 digits");
+                LONGEST
             }
-        }
+        };
+        let mut text = ArrayVec::from(text);
+        text.truncate(len);
         text
     }
 
@@ -54,24 +56,33 @@ impl Address {
         } else {
             Self::Header
         };
-        (address.text().as_str() == text).then_some(address)
+        (address.ascii() == *text.as_bytes()).then_some(address)
     }
 }
 
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.text())
+        self.ascii().escape_ascii().fmt(f)
     }
 }
 
+/// Tells where `part` ends.
+fn put(text: &mut [u8], start: usize, part: &[u8]) -> usize {
+    text[start..][..part.len()].copy_from_slice(part);
+    start + part.len()
+}
+
 /// `write!` would take most of the time that a batch spends on names.
-fn push_tick(text: &mut ArrayString<54>, mut tick: u64) {
+fn digits(mut tick: u64) -> [u8; TICK_DIGITS] {
     let mut digits = [b'0'; TICK_DIGITS];
     for digit in digits.iter_mut().rev() {
+        if tick == 0 {
+            break;
+        }
         *digit += (tick % 10) as u8;
         tick /= 10;
     }
-    text.push_str(str::from_utf8(&digits).expect("digits are ASCII"));
+    digits
 }
 
 #[cfg(test)]
@@ -85,7 +96,7 @@ mod tests {
             Address::Record(42),
             Address::Data(7, [0xab; 16]),
         ] {
-            assert_eq!(Address::parse(&address.text()), Some(address));
+            assert_eq!(Address::parse(&address.to_string()), Some(address));
         }
         assert_eq!(Address::Record(42).to_string(), "log/0000000000000042");
         for foreign in [

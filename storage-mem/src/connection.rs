@@ -90,7 +90,6 @@ impl Connection {
             let mut queue = self.shared.queue.lock();
             let was_empty = queue.outbox.len() == 0;
             requests.for_each(|request| wire::encode_request(&mut queue.outbox, &request));
-            queue.outbox.end_frame();
             queue.calls.push_back(call);
             was_empty
         };

@@ -9,12 +9,11 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use crate::wire::{self, FRAME_HEADER_BYTES, MAX_FRAME_ITEMS};
 
-/// A frame passes this size only by a few bytes, or for the sake of a single large object.
-pub(crate) const FRAME_TARGET_BYTES: usize = 1 << 20;
+/// A frame passes this size only by a few bytes, or for the sake of a single large object. It is
+/// served while it is still in the processor's cache.
+pub(crate) const FRAME_TARGET_BYTES: usize = 256 << 10;
 /// Frames up to this size share a read buffer; a larger one is read into its own.
 pub(crate) const SHARED_FRAME_BYTES: usize = 64 << 10;
-/// Data below this size is cheaper to copy than to hand to the kernel as a slice of its own.
-const COPY_BYTES: usize = 8 << 10;
 
 /// Frames that wait to be written.
 #[derive(Default)]
@@ -38,6 +37,7 @@ impl Outbox {
         &mut self,
         head: impl FnOnce(&mut Vec<u8>),
         data: Option<(&Bytes, Range<usize>)>,
+        copy_below: usize,
     ) {
         let size = data.as_ref().map_or(0, |(_, part)| part.len());
         let full = |frame: &OpenFrame| {
@@ -59,18 +59,18 @@ impl Outbox {
         head(&mut self.bytes);
         if let Some((data, part)) = data {
             self.bytes.put_u32(size as u32);
-            if size < COPY_BYTES {
-                self.bytes.extend_from_slice(&data[part]);
-            } else {
+            if size >= copy_below {
                 self.splices.push((self.bytes.len(), data.slice(part)));
                 self.spliced += size;
+            } else if size > 0 {
+                self.bytes.extend_from_slice(&data[part]);
             }
         }
         frame.length += self.bytes.len() + self.spliced - before;
         frame.items += 1;
     }
 
-    pub(crate) fn end_frame(&mut self) {
+    fn end_frame(&mut self) {
         if let Some(OpenFrame { header, length, .. }) = self.open.take() {
             (&mut self.bytes[header..]).put_u32(length as u32);
         }

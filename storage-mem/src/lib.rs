@@ -3,6 +3,7 @@
 mod access_log;
 mod client;
 mod connection;
+mod folder;
 mod framing;
 mod mem_store;
 mod node;

@@ -63,15 +63,15 @@ impl Store for MemStore {
     async fn put(&self, objects: &[(ObjectName, Bytes)]) -> Vec<Result<(), StoreError>> {
         // The objects of one call are often slices of one buffer, which the last of them to be
         // deleted would keep alive whole.
-        let own = |bytes: &Bytes| match objects.len() {
-            1 => bytes.clone(),
-            _ => Bytes::copy_from_slice(bytes),
-        };
         let mut stored = self.objects.write();
-        objects
-            .iter()
-            .map(|(name, bytes)| Ok(stored.put(*name, own(bytes))?))
-            .collect()
+        let put = |(name, bytes): &(ObjectName, Bytes)| {
+            let own = match objects.len() {
+                1 => bytes.clone(),
+                _ => stored.copy(name, bytes),
+            };
+            Ok(stored.put(*name, own)?)
+        };
+        objects.iter().map(put).collect()
     }
 
     async fn delete(&self, names: &[ObjectName]) -> Vec<Result<(), StoreError>> {

@@ -6,14 +6,16 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
-use cloak_storage::{Creation, ErrorKind, ObjectName, Page, StoreError};
-use hashbrown::HashMap;
-use hashbrown::hash_map::Entry;
+use cloak_storage::{Creation, ErrorKind, ObjectName, Operation, Page, StoreError};
+
+use crate::folder::Folder;
 
 /// The names in a full page of a listing.
 const PAGE: usize = 1000;
 /// About what an object costs beyond its bytes, so that empty ones count against the limit too.
 const OVERHEAD: u64 = 200;
+/// The requests that are readied together.
+pub(crate) const PREFETCH_GROUP: usize = 64;
 
 /// What a store holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -70,7 +72,7 @@ impl Room {
 /// Hashed, because a tick makes thousands of look-ups and a listing is rare. Each top folder has
 /// its own map, so that listing the log does not walk the data.
 pub(crate) struct Objects {
-    folders: BTreeMap<Box<str>, HashMap<ObjectName, Bytes>>,
+    folders: BTreeMap<Box<[u8]>, Folder>,
     /// The sorted names of the listing that was begun last, until its last page.
     listing: Option<(Option<ObjectName>, Vec<ObjectName>)>,
     objects: u64,
@@ -112,30 +114,41 @@ impl Objects {
         }
     }
 
+    /// Readies the entries of the next few requests, and the bytes that they will read or write.
+    pub(crate) fn prefetch<'a>(
+        &self,
+        names: impl Iterator<Item = &'a ObjectName>,
+        kind: Operation,
+    ) {
+        let mut names = names.peekable();
+        // Requests that come together are nearly always of one kind, and for one folder.
+        if let Some(map) = names.peek().and_then(|name| self.folder_of(name)) {
+            map.prefetch(names, kind);
+        }
+    }
+
+    /// `data` in a buffer of its own, to be stored under `name`.
+    pub(crate) fn copy(&mut self, name: &ObjectName, data: &[u8]) -> Bytes {
+        match self.folders.get_mut(folder(name.as_bytes())) {
+            Some(map) => map.copy(data),
+            None => Bytes::copy_from_slice(data),
+        }
+    }
+
     pub(crate) fn put(&mut self, name: ObjectName, bytes: Bytes) -> Result<(), Miss> {
         let size = bytes.len() as u64;
-        let folder = folder(name.as_str());
+        let old = self.find(&name).map(|old| old.len() as u64);
+        let freed = old.map_or(0, |old| old + OVERHEAD);
+        // First: an empty folder counts against no limit, so none is made for a put that fails.
+        self.room.exchange(freed, size + OVERHEAD)?;
+        self.objects += u64::from(old.is_none());
+        self.bytes = self.bytes + size - old.unwrap_or(0);
+        let folder = folder(name.as_bytes());
         let map = match self.folders.get_mut(folder) {
             Some(map) => map,
-            None => {
-                // An empty folder counts against no limit, so none is made for a put that fails.
-                self.room.exchange(0, size + OVERHEAD)?;
-                self.room.exchange(size + OVERHEAD, 0)?;
-                self.folders.entry(folder.into()).or_default()
-            }
+            None => self.folders.entry(folder.into()).or_default(),
         };
-        match map.entry(name) {
-            Entry::Vacant(entry) => {
-                self.room.exchange(0, size + OVERHEAD)?;
-                entry.insert(bytes);
-                self.objects += 1;
-            }
-            Entry::Occupied(mut entry) => {
-                self.room.exchange(entry.get().len() as u64, size)?;
-                self.bytes -= entry.insert(bytes).len() as u64;
-            }
-        }
-        self.bytes += size;
+        map.insert(name, bytes);
         Ok(())
     }
 
@@ -147,19 +160,17 @@ impl Objects {
     }
 
     pub(crate) fn delete(&mut self, name: &ObjectName) {
-        let folder = folder(name.as_str());
+        let folder = folder(name.as_bytes());
         let Some(map) = self.folders.get_mut(folder) else {
             return;
         };
-        if let Some(bytes) = map.remove(name) {
+        if let Some(size) = map.remove(name) {
             if map.is_empty() {
                 self.folders.remove(folder);
             }
             self.objects -= 1;
-            self.bytes -= bytes.len() as u64;
-            self.room
-                .0
-                .fetch_add(bytes.len() as u64 + OVERHEAD, Relaxed);
+            self.bytes -= size as u64;
+            self.room.0.fetch_add(size as u64 + OVERHEAD, Relaxed);
         }
     }
 
@@ -181,12 +192,12 @@ impl Objects {
     }
 
     fn sorted(&self, prefix: Option<ObjectName>) -> Vec<ObjectName> {
-        let prefix = prefix.as_ref().map_or("", ObjectName::as_str);
-        let may_hold = |name: &str| !prefix.contains('/') || name == folder(prefix);
+        let prefix = prefix.as_ref().map_or(&[][..], ObjectName::as_bytes);
+        let may_hold = |name: &[u8]| !prefix.contains(&b'/') || name == folder(prefix);
         let maps = self.folders.iter().filter(|(name, _)| may_hold(name));
-        let names = maps.flat_map(|(_, map)| map.keys());
+        let names = maps.flat_map(|(_, map)| map.names());
         let mut names: Vec<_> = names
-            .filter(|name| name.as_str().starts_with(prefix))
+            .filter(|name| name.as_bytes().starts_with(prefix))
             .copied()
             .collect();
         names.sort_unstable();
@@ -194,14 +205,18 @@ impl Objects {
     }
 
     fn find(&self, name: &ObjectName) -> Option<&Bytes> {
-        self.folders.get(folder(name.as_str()))?.get(name)
+        self.folder_of(name)?.get(name)
+    }
+
+    fn folder_of(&self, name: &ObjectName) -> Option<&Folder> {
+        self.folders.get(folder(name.as_bytes()))
     }
 }
 
-fn folder(name: &str) -> &str {
-    name.bytes()
-        .position(|byte| byte == b'/')
-        .map_or("", |end| &name[..end])
+/// Never empty: comparing an empty slice takes glibc's vector code a slow path on some processors.
+fn folder(name: &[u8]) -> &[u8] {
+    let end = name.iter().position(|&byte| byte == b'/');
+    end.map_or(b"/", |end| &name[..=end])
 }
 
 /// A request for one page. The token for the next page is the last name of a full one.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use cloak_storage::Operation;
+use cloak_storage::{Operation, Read};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::net::tcp::OwnedWriteHalf;
@@ -17,7 +17,7 @@ use crate::MemStore;
 use crate::access_log::{Batch, Entry};
 use crate::framing::{FrameReader, Outbox, SHARED_FRAME_BYTES, within};
 use crate::node::Shared;
-use crate::objects::{Miss, Objects};
+use crate::objects::{Miss, Objects, PREFETCH_GROUP};
 use crate::wire::{self, GREETING_BYTES, Malformed, Request, VERSION};
 
 const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
@@ -115,29 +115,27 @@ impl Session<'_> {
         let requests = wire::decode_requests(frame)?;
         // Data that shares its buffer is copied, or it would keep all of the buffer alive.
         let alone = requests.len() == 1 && frame.len() > 2 * SHARED_FRAME_BYTES;
-        let keep = |data: &[u8]| {
-            if alone {
-                frame.slice_ref(data)
-            } else {
-                Bytes::copy_from_slice(data)
-            }
-        };
-        let mut requests = requests.iter();
-        while requests.len() > 0 {
+        let own_frame = alone.then_some(frame);
+        let mut served = 0;
+        while served < requests.len() {
             if let (Some(log), None) = (&self.shared.log, &self.log_place) {
                 self.log_place = Some(log.reserve().await.map_err(io::Error::other)?);
             }
             {
                 let mut objects = self.store.objects.write();
                 while self.outbox.len() < FLUSH_BYTES
-                    && let Some(request) = requests.next()
+                    && let rest @ [request, ..] = &requests[served..]
                 {
-                    let outcome = execute(request, &mut objects, &mut self.outbox, keep);
+                    if served % PREFETCH_GROUP == 0 {
+                        prefetch(&rest[..rest.len().min(PREFETCH_GROUP)], &objects);
+                    }
+                    let outcome = execute(request, &mut objects, &mut self.outbox, own_frame);
                     if self.log_place.is_some() {
                         self.served
                             .entries
                             .push(describe(request, outcome, arrival_micros));
                     }
+                    served += 1;
                 }
             }
             if self.outbox.len() >= FLUSH_BYTES {
@@ -175,20 +173,45 @@ impl Drop for Session<'_> {
     }
 }
 
+fn prefetch(requests: &[Request<&[u8]>], objects: &Objects) {
+    let names = requests.iter().filter_map(|request| match request {
+        Request::Get(Read { name, .. }) | Request::Put(name, _) | Request::Delete(name) => {
+            Some(name)
+        }
+        Request::Create(..) | Request::List(_) => None,
+    });
+    let kind = match requests {
+        [Request::Get(_), ..] => Operation::Get,
+        [Request::Put(..), ..] => Operation::Put,
+        _ => Operation::Delete,
+    };
+    objects.prefetch(names, kind);
+}
+
 /// Serves one request and queues its reply. Returns the number of bytes read.
 fn execute(
     request: &Request<&[u8]>,
     objects: &mut Objects,
     outbox: &mut Outbox,
-    keep: impl Fn(&[u8]) -> Bytes,
+    own_frame: Option<&Bytes>,
 ) -> Result<usize, Miss> {
+    let keep = |objects: &mut Objects, name, data| match own_frame {
+        Some(frame) => frame.slice_ref(data),
+        None => objects.copy(name, data),
+    };
     static NOTHING: Bytes = Bytes::new();
     let done = |outcome: Result<(), Miss>| outcome.map(|()| (&NOTHING, 0..0));
     let listing;
     let reply: Result<(&Bytes, Range<usize>), Miss> = match request {
         Request::Get(read) => objects.get(&read.name, read.range.as_ref()),
-        Request::Put(name, data) => done(objects.put(*name, keep(data))),
-        Request::Create(name, data) => done(objects.create(*name, keep(data))),
+        Request::Put(name, data) => {
+            let bytes = keep(objects, name, data);
+            done(objects.put(*name, bytes))
+        }
+        Request::Create(name, data) => {
+            let bytes = keep(objects, name, data);
+            done(objects.create(*name, bytes))
+        }
         Request::Delete(name) => {
             objects.delete(name);
             done(Ok(()))

@@ -43,6 +43,10 @@ pub(crate) const MAX_OBJECT_BYTES: usize = 1 << 30;
 pub(crate) const MAX_FRAME_BYTES: usize = MAX_OBJECT_BYTES + 128;
 pub(crate) const MAX_FRAME_ITEMS: usize = 8192;
 pub(crate) const MAX_PREFIX_BYTES: usize = u8::MAX as usize;
+/// Data below these sizes is copied, and the rest is handed to the kernel as slices. A node's copy
+/// stays in the processor's cache, where a client's would be a whole piece.
+const COPY_REQUEST_BYTES: usize = 512;
+const COPY_REPLY_BYTES: usize = 8 << 10;
 
 const GET: u8 = 1;
 const GET_RANGE: u8 = 2;
@@ -157,7 +161,11 @@ pub(crate) fn encode_request(outbox: &mut Outbox, request: &Request<&Bytes>) {
             _ => {}
         }
     };
-    outbox.push(head, data.map(|data| (data, 0..data.len())));
+    outbox.push(
+        head,
+        data.map(|data| (data, 0..data.len())),
+        COPY_REQUEST_BYTES,
+    );
 }
 
 /// All of a frame's requests or none, so that a broken frame changes nothing.
@@ -203,7 +211,7 @@ pub(crate) fn encode_reply(outbox: &mut Outbox, reply: Result<(&Bytes, Range<usi
                 .0
         }
     };
-    outbox.push(|head| head.push(code), reply.ok());
+    outbox.push(|head| head.push(code), reply.ok(), COPY_REPLY_BYTES);
 }
 
 /// Takes one reply off the front of a frame, without copying its data.
@@ -241,9 +249,9 @@ pub(crate) fn decode_names(mut bytes: &[u8]) -> Result<Vec<ObjectName>, Malforme
 }
 
 fn encode_name(bytes: &mut Vec<u8>, name: Option<&ObjectName>) {
-    let name = name.map_or("", ObjectName::as_str);
+    let name = name.map_or(&[][..], ObjectName::as_bytes);
     bytes.push(name.len() as u8);
-    bytes.extend_from_slice(name.as_bytes());
+    bytes.extend_from_slice(name);
 }
 
 fn decode_name(bytes: &mut &[u8]) -> Result<Option<ObjectName>, Malformed> {
@@ -251,8 +259,7 @@ fn decode_name(bytes: &mut &[u8]) -> Result<Option<ObjectName>, Malformed> {
     if length == 0 {
         return Ok(None);
     }
-    let text = str::from_utf8(bytes.split_off(..length).ok_or(CUT_SHORT)?).ok();
-    text.and_then(ObjectName::new)
+    ObjectName::new(bytes.split_off(..length).ok_or(CUT_SHORT)?)
         .map(Some)
         .ok_or(Malformed("an object's name is not valid"))
 }

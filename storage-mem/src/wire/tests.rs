@@ -75,7 +75,7 @@ async fn replies_keep_the_bytes_of_version_1() {
 async fn long_calls_are_split_by_count_and_by_size() {
     let (small, medium, large) = (
         Bytes::new(),
-        Bytes::from(vec![1; 400_000]),
+        Bytes::from(vec![1; 100_000]),
         Bytes::from(vec![2; 3 << 20]),
     );
     for (values, expected) in [
