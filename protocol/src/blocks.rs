@@ -2,7 +2,6 @@
 
 use std::num::NonZeroU32;
 
-use hashbrown::HashTable;
 use slab::Slab;
 use smallvec::SmallVec;
 
@@ -11,13 +10,6 @@ use crate::timetable::SetNumber;
 /// 128 random bits for each PUT or part. A counter would repeat after a crash.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct UploadId(pub(crate) [u8; 16]);
-
-impl UploadId {
-    /// The id is random and not a client's choice, so its own bits are a good hash.
-    fn hash(self) -> u64 {
-        u128::from_le_bytes(self.0) as u64
-    }
-}
 
 /// A block's name in the log.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -65,6 +57,11 @@ impl Place {
             slot: slot as u32,
         }
     }
+
+    /// How many sets after `first` its set is.
+    pub(crate) fn sets_after(self, first: SetNumber) -> usize {
+        self.set.wrapping_sub(first as u32) as usize
+    }
 }
 
 pub(crate) struct Upload {
@@ -79,14 +76,12 @@ pub(crate) struct Upload {
 
 pub(crate) struct Blocks {
     uploads: Slab<Upload>,
-    by_id: HashTable<Handle>,
 }
 
 impl Blocks {
     pub(crate) fn with_capacity(uploads: usize) -> Self {
         Self {
             uploads: Slab::with_capacity(uploads),
-            by_id: HashTable::with_capacity(uploads),
         }
     }
 
@@ -99,26 +94,7 @@ impl Blocks {
             places,
         });
         let handle = u32::try_from(key + 1).ok().and_then(NonZeroU32::new);
-        let handle = Handle(handle.expect("the shape limits the uploads"));
-        self.by_id.insert_unique(id.hash(), handle, |other| {
-            self.uploads[other.key()].id.hash()
-        });
-        handle
-    }
-
-    pub(crate) fn find(&self, id: UploadId) -> Option<Handle> {
-        self.by_id
-            .find(id.hash(), |&handle| self.upload(handle).id == id)
-            .copied()
-    }
-
-    /// The live block of that name, if it has or had a slot.
-    pub(crate) fn resolve(&self, name: BlockName) -> Option<Block> {
-        let block = Block {
-            upload: self.find(name.upload)?,
-            index: name.index,
-        };
-        self.place(block).map(|_| block)
+        Handle(handle.expect("the shape limits the uploads"))
     }
 
     pub(crate) fn name(&self, block: Block) -> BlockName {
@@ -144,6 +120,10 @@ impl Blocks {
             .copied()
     }
 
+    pub(crate) fn first_place(&self, upload: Handle) -> Option<Place> {
+        self.place(Block { upload, index: 0 })
+    }
+
     pub(crate) fn moved(&mut self, block: Block, place: Place) {
         self.upload_mut(block.upload).places[block.index as usize] = place;
     }
@@ -166,11 +146,6 @@ impl Blocks {
             upload.holders = holders;
             return None;
         }
-        let upload = self.uploads.remove(handle.key());
-        let found = self
-            .by_id
-            .find_entry(upload.id.hash(), |&other| other == handle);
-        found.expect("every upload is indexed").remove();
-        Some(upload)
+        Some(self.uploads.remove(handle.key()))
     }
 }

@@ -57,6 +57,32 @@ impl Catalog {
         self.range(prefix, prefix)
     }
 
+    /// In no order, for a recovery to link them to their uploads.
+    pub(crate) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Entry> {
+        self.entries.iter_mut()
+    }
+
+    /// Readies the look-ups of `names`, and gives the entries that they will probably find.
+    pub(crate) fn prefetch(&self, names: impl Iterator<Item = impl AsRef<[u8]>>) -> Vec<&Entry> {
+        self.entries.prefetch(names)
+    }
+
+    /// Applies a change as [`Self::apply`] does, but an overwrite of the same cost keeps the old
+    /// entry's memory and its turn to be logged again. That turn comes sooner than it must and
+    /// delays no other, and [`Self::refresh`] goes on reading memory in order.
+    pub(crate) fn apply_change(&mut self, mut entry: Entry, gone: &mut Vec<Entry>) {
+        if entry.upload.is_some()
+            && let Some(old) = self.entries.get_mut(entry.name())
+            && old.upload.is_some()
+            && old.cost() == entry.cost()
+        {
+            old.swap(&mut entry);
+            gone.push(entry);
+        } else {
+            self.apply(entry, gone);
+        }
+    }
+
     /// Applies one logged entry, and adds to `gone` every entry that it replaces or takes along.
     /// A serving gateway and a recovery both come through here, so they agree.
     pub(crate) fn apply(&mut self, entry: Entry, gone: &mut Vec<Entry>) {

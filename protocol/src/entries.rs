@@ -9,6 +9,7 @@ use hashbrown::{DefaultHashBuilder, HashTable};
 use slab::Slab;
 
 use crate::entry::Entry;
+use crate::prefetch::touch;
 
 type Handle = u32;
 const NONE: Handle = Handle::MAX;
@@ -57,6 +58,30 @@ impl Entries {
 
     pub(crate) fn get(&self, name: &[u8]) -> Option<&Entry> {
         self.find(name).map(|handle| self.entry(handle))
+    }
+
+    /// The caller must leave the name as it is.
+    pub(crate) fn get_mut(&mut self, name: &[u8]) -> Option<&mut Entry> {
+        let handle = self.find(name)?;
+        Some(&mut self.nodes[handle as usize].entry)
+    }
+
+    /// In no order. The caller must leave the names as they are.
+    pub(crate) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Entry> {
+        self.nodes.iter_mut().map(|(_, node)| &mut node.entry)
+    }
+
+    /// Readies the look-ups of `names`, and gives the entries that they will probably find.
+    pub(crate) fn prefetch(&self, names: impl Iterator<Item = impl AsRef<[u8]>>) -> Vec<&Entry> {
+        let hashes: Vec<_> = names
+            .map(|name| self.hasher.hash_one(name.as_ref()))
+            .collect();
+        let likely = |hash| self.by_name.find(hash, |_| true);
+        let handles: Vec<_> = hashes.into_iter().filter_map(likely).collect();
+        touch(handles.iter().map(|&&handle| handle));
+        let entries: Vec<_> = handles.into_iter().map(|&at| self.entry(at)).collect();
+        touch(entries.iter().map(|entry| entry.ends()));
+        entries
     }
 
     /// Stores `entry` as the newest, and gives back the one that it replaces.

@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::BufMut;
 
-use crate::blocks::UploadId;
+use crate::blocks::{Handle, UploadId};
 use crate::codec::{Fields, Malformed, put_counted, put_varint};
 use crate::name::{self, Parsed};
 use crate::{ETag, Error, Metadata, MultipartId, ObjectInfo};
@@ -26,7 +26,11 @@ const COMMON_NAMES: [&str; 8] = [
 
 /// A name with a body. Without a body it is a tombstone, which deletes the name.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Entry(Box<[u8]>);
+pub(crate) struct Entry {
+    bytes: Box<[u8]>,
+    /// In a serving machine, the upload that the body names. It is not logged.
+    pub(crate) upload: Option<Handle>,
+}
 
 /// Where an entry's value lies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -76,7 +80,7 @@ impl Entry {
         if metadata_bytes > MAX_METADATA_BYTES {
             return Err(Error::MetadataTooLarge);
         }
-        let mut out = Vec::with_capacity(name.len() + 48 + metadata_bytes);
+        let mut out = Vec::with_capacity(name.len() + 128 + metadata_bytes);
         out.put_u16_le(name.len() as u16);
         out.put_slice(name);
         put_varint(&mut out, body.size);
@@ -103,11 +107,11 @@ impl Entry {
             put_counted(&mut out, value.as_bytes());
         }
         // A fresh allocation of the exact size: shrinking in place would keep the slack.
-        Ok(Self(out.as_slice().into()))
+        Ok(Self::of(out.as_slice().into()))
     }
 
     pub(crate) fn tombstone(name: &[u8]) -> Self {
-        Self([&(name.len() as u16).to_le_bytes(), name].concat().into())
+        Self::of([&(name.len() as u16).to_le_bytes(), name].concat().into())
     }
 
     /// Takes the next entry of a catalog area, which ends at a zero length or with the area.
@@ -122,22 +126,33 @@ impl Entry {
             read_body(&mut rest)?;
             read_metadata(rest)?;
         }
-        Ok(Some(Self(bytes.into())))
+        Ok(Some(Self::of(bytes.into())))
+    }
+
+    /// Trades contents with an entry of the same cost; each keeps its allocation.
+    pub(crate) fn swap(&mut self, other: &mut Self) {
+        self.bytes.swap_with_slice(&mut other.bytes);
+        std::mem::swap(&mut self.upload, &mut other.upload);
+    }
+
+    /// Its first and last bytes, for [`touch`](crate::prefetch::touch).
+    pub(crate) fn ends(&self) -> (Option<u8>, Option<u8>) {
+        (self.bytes.first().copied(), self.bytes.last().copied())
     }
 
     /// Appends the entry to a catalog area.
     pub(crate) fn write(&self, area: &mut Vec<u8>) {
-        area.put_u16_le(self.0.len() as u16);
-        area.put_slice(&self.0);
+        area.put_u16_le(self.bytes.len() as u16);
+        area.put_slice(&self.bytes);
     }
 
     /// The bytes that it takes of a catalog area, and of the catalog's capacity.
     pub(crate) fn cost(&self) -> usize {
-        2 + self.0.len()
+        2 + self.bytes.len()
     }
 
     pub(crate) fn name(&self) -> &[u8] {
-        split(&self.0).expect(CHECKED).0
+        split(&self.bytes).expect(CHECKED).0
     }
 
     pub(crate) fn parsed_name(&self) -> Parsed<'_> {
@@ -145,17 +160,17 @@ impl Entry {
     }
 
     pub(crate) fn is_tombstone(&self) -> bool {
-        split(&self.0).expect(CHECKED).1.is_empty()
+        split(&self.bytes).expect(CHECKED).1.is_empty()
     }
 
     /// Panics on a tombstone.
     pub(crate) fn body(&self) -> Body<'_> {
-        read_body(&mut split(&self.0).expect(CHECKED).1).expect(CHECKED)
+        read_body(&mut split(&self.bytes).expect(CHECKED).1).expect(CHECKED)
     }
 
     /// Panics on a tombstone.
     pub(crate) fn info(&self) -> ObjectInfo {
-        let mut rest = split(&self.0).expect(CHECKED).1;
+        let mut rest = split(&self.bytes).expect(CHECKED).1;
         let body = read_body(&mut rest).expect(CHECKED);
         ObjectInfo {
             size: body.size,
@@ -166,6 +181,13 @@ impl Entry {
                 Content::Parts(id, _) => Some(id),
                 _ => None,
             },
+        }
+    }
+
+    fn of(bytes: Box<[u8]>) -> Self {
+        Self {
+            bytes,
+            upload: None,
         }
     }
 }

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use bytes::{Bytes, BytesMut};
 
 use crate::piece::Piece;
+use crate::prefetch::touch;
 use crate::{Address, Damage, Shape};
 
 /// The recent pieces and plans, as of one logged tick. A clone is a snapshot that stays safe to
@@ -64,13 +65,18 @@ impl Ledger {
     /// The slots that the plan of a recent `tick` draws.
     pub(crate) fn draws(&self, tick: u64) -> Draws {
         let plan = &self.plans[self.plans.len() - 1 - (self.tick - tick) as usize];
-        let mut positions = plan.iter().zip(0..);
-        let (mut pieces, mut slots) = (Vec::<Arc<Piece>>::new(), Vec::with_capacity(plan.len()));
+        let mut positions = plan.iter().copied().zip(0..);
+        let (mut pieces, mut slots) = (Vec::<u64>::new(), Vec::with_capacity(plan.len()));
+        let mut of_set = Vec::new();
         for (set, budget) in self.shape.draws(tick) {
-            for (&position, order) in positions.by_ref().take(budget).filter(|_| set >= 0) {
+            of_set.extend(positions.by_ref().take(budget).filter(|_| set >= 0));
+            if self.shape.span() > 1 {
+                of_set.sort_unstable();
+            }
+            for (position, order) in of_set.drain(..) {
                 let (uploaded, slot) = self.shape.locate(set, position);
-                if pieces.last().is_none_or(|piece| piece.tick != uploaded) {
-                    pieces.push(self.piece(uploaded).expect("a drawn piece is kept").clone());
+                if pieces.last() != Some(&uploaded) {
+                    pieces.push(uploaded);
                 }
                 slots.push(DrawnSlot {
                     piece: pieces.len() as u32 - 1,
@@ -79,6 +85,15 @@ impl Ledger {
                 });
             }
         }
+        let pieces = pieces
+            .iter()
+            .map(|&tick| self.piece(tick).expect("a drawn piece is kept"));
+        touch(
+            pieces
+                .clone()
+                .map(|piece| (Arc::strong_count(piece), piece.tick)),
+        );
+        let pieces = pieces.cloned().collect();
         Draws {
             shape: self.shape.clone(),
             tick,
@@ -100,7 +115,7 @@ impl Ledger {
             let piece = tick
                 .checked_sub(shape.piece_lifetime())
                 .and_then(|tick| self.piece(tick));
-            piece.map(|piece| DueData::Piece(piece.clone(), shape.objects_per_piece()))
+            piece.map(|piece| DueData::Piece(piece.clone(), shape.clone()))
         };
         Due { record, data }
     }
@@ -122,6 +137,7 @@ impl Ledger {
     }
 }
 
+#[derive(Clone, Copy)]
 struct DrawnSlot {
     piece: u32,
     slot: u32,
@@ -133,24 +149,28 @@ struct DrawnSlot {
 pub struct Draws {
     shape: Shape,
     tick: u64,
+    /// Oldest first, each once.
     pieces: Vec<Arc<Piece>>,
+    /// In the order of their pieces.
     slots: Vec<DrawnSlot>,
 }
 
 impl Draws {
     /// Works out the addresses and sorts by them, which needs no access to the machine.
     pub fn locate(self) -> Reads {
-        let locate = |drawn: DrawnSlot| {
-            let (address, range) =
-                self.pieces[drawn.piece as usize].locate(&self.shape, drawn.slot);
-            SlotRead {
-                address,
-                range,
+        let per_object = self.shape.spec().slots_per_object;
+        let mut slots = Vec::with_capacity(self.slots.len());
+        for run in self.slots.chunk_by(|left, right| left.piece == right.piece) {
+            let (piece, start) = (&self.pieces[run[0].piece as usize], slots.len());
+            let names = piece.names(run.iter().map(|drawn| drawn.slot / per_object));
+            slots.extend(names.zip(run).map(|(name, &drawn)| SlotRead {
+                tick: piece.tick,
+                name,
                 drawn,
-            }
-        };
-        let mut slots: Vec<_> = self.slots.into_iter().map(locate).collect();
-        slots.sort_unstable_by_key(|read| (read.address, read.range.start));
+            }));
+            let order = |read: &SlotRead| (u128::from_be_bytes(read.name), read.drawn.slot);
+            slots[start..].sort_unstable_by_key(order);
+        }
         Reads {
             shape: self.shape,
             tick: self.tick,
@@ -161,9 +181,15 @@ impl Draws {
 }
 
 struct SlotRead {
-    address: Address,
-    range: Range<u64>,
+    tick: u64,
+    name: [u8; 16],
     drawn: DrawnSlot,
+}
+
+impl SlotRead {
+    fn address(&self) -> Address {
+        Address::Data(self.tick, self.name)
+    }
 }
 
 /// The reads of one tick, in address order.
@@ -189,21 +215,24 @@ impl Reads {
 
     /// The object and the range of each read.
     pub fn targets(&self) -> impl ExactSizeIterator<Item = (Address, Range<u64>)> {
-        self.slots
-            .iter()
-            .map(|read| (read.address, read.range.clone()))
+        let per_object = self.shape.spec().slots_per_object;
+        let slot_bytes = self.shape.slot_bytes() as u64;
+        self.slots.iter().map(move |read| {
+            let start = u64::from(read.drawn.slot % per_object) * slot_bytes;
+            (read.address(), start..start + slot_bytes)
+        })
     }
 
     /// The object of the `index`-th read.
     pub fn address(&self, index: usize) -> Address {
-        self.slots[index].address
+        self.slots[index].address()
     }
 
     /// Verifies the reply to the `index`-th read.
     pub fn open(&self, index: usize, sealed: BytesMut) -> Result<OpenedSlot, Damage> {
-        let SlotRead { address, drawn, .. } = &self.slots[index];
+        let (address, drawn) = (self.address(index), self.slots[index].drawn);
         let block =
-            self.pieces[drawn.piece as usize].open(&self.shape, drawn.slot, *address, sealed)?;
+            self.pieces[drawn.piece as usize].open(&self.shape, drawn.slot, address, sealed)?;
         Ok(OpenedSlot {
             order: drawn.order,
             block,
@@ -223,7 +252,7 @@ pub struct Due {
 
 enum DueData {
     Drawn(Draws),
-    Piece(Arc<Piece>, u32),
+    Piece(Arc<Piece>, Shape),
 }
 
 impl Due {
@@ -231,12 +260,12 @@ impl Due {
     pub fn locate(self) -> Vec<Address> {
         let mut addresses: Vec<_> = match self.data {
             Some(DueData::Drawn(draws)) => draws.locate().targets().map(|(at, _)| at).collect(),
-            Some(DueData::Piece(piece, objects)) => {
-                (0..objects).map(|i| piece.address(i)).collect()
+            Some(DueData::Piece(piece, shape)) => {
+                let objects = piece.objects(&shape);
+                objects.into_iter().map(|(at, _)| at).collect()
             }
             None => Vec::new(),
         };
-        addresses.sort_unstable();
         addresses.extend(self.record.map(Address::Record));
         addresses
     }

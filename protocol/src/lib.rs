@@ -26,6 +26,7 @@ mod machine;
 mod name;
 mod object;
 mod piece;
+mod prefetch;
 mod rebuild;
 mod record;
 mod replay;

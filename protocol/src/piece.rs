@@ -1,11 +1,11 @@
 //! A piece: the B slots uploaded in one tick, under a key and names of their own.
 
-use std::ops::Range;
 use std::sync::Arc;
 
-use aes_gcm::aes::Aes128;
 use aes_gcm::aes::cipher::{BlockCipherDecrypt, BlockCipherEncrypt, KeyInit};
+use aes_gcm::aes::{self, Aes128};
 use bytes::{Bytes, BytesMut};
+use smallvec::SmallVec;
 
 use crate::cipher::{Cipher, TAG_LEN};
 use crate::keys::{Purpose, Salt};
@@ -31,11 +31,28 @@ impl Piece {
         }
     }
 
-    /// The address of the piece's `object`-th object.
-    pub(crate) fn address(&self, object: u32) -> Address {
-        let mut name = u128::from(object).to_le_bytes().into();
-        self.names.encrypt_block(&mut name);
-        Address::Data(self.tick, name.into())
+    /// The names of some of its objects, by their indexes. Many at once cost little more than one.
+    pub(crate) fn names(
+        &self,
+        objects: impl Iterator<Item = u32>,
+    ) -> impl Iterator<Item = [u8; 16]> {
+        let index = |object| aes::Block::from(u128::from(object).to_le_bytes());
+        let mut names: SmallVec<[_; 8]> = objects.map(index).collect();
+        self.names.encrypt_blocks(&mut names);
+        names.into_iter().map(Into::into)
+    }
+
+    /// All its objects in address order, each with its index.
+    pub(crate) fn objects(&self, shape: &Shape) -> Vec<(Address, u32)> {
+        let indexes = 0..shape.objects_per_piece();
+        let names = self.names(indexes.clone()).map(u128::from_be_bytes);
+        let mut names: Vec<_> = names.zip(indexes).collect();
+        names.sort_unstable_by_key(|&(name, _)| name);
+        let address = |name: u128| Address::Data(self.tick, name.to_be_bytes());
+        names
+            .into_iter()
+            .map(|(name, index)| (address(name), index))
+            .collect()
     }
 
     /// Which of this piece's objects has `name`, if any.
@@ -44,16 +61,6 @@ impl Piece {
         self.names.decrypt_block(&mut index);
         let index = u32::try_from(u128::from_le_bytes(index.into())).ok()?;
         (index < shape.objects_per_piece()).then_some(index)
-    }
-
-    /// The object that holds `slot`, and the slot's bytes in it.
-    pub(crate) fn locate(&self, shape: &Shape, slot: u32) -> (Address, Range<u64>) {
-        let per_object = shape.spec().slots_per_object;
-        let start = u64::from(slot % per_object) * shape.slot_bytes() as u64;
-        (
-            self.address(slot / per_object),
-            start..start + shape.slot_bytes() as u64,
-        )
     }
 
     /// Verifies one slot of the object at `address`, and gives its block, padded.
@@ -90,27 +97,21 @@ impl PieceDraft {
     /// The objects to upload, in address order. Free slots are padded and sealed like the rest.
     pub fn seal(self) -> Vec<(Address, Bytes)> {
         let slot_bytes = self.shape.slot_bytes();
+        let objects = self.piece.objects(&self.shape);
+        let slots_of = |object| self.shape.slots_of(object);
+        // In the order in which it will be sent.
         let mut buffer = Vec::with_capacity(self.blocks.len() * slot_bytes);
-        for (slot, block) in (0..).zip(&self.blocks) {
+        for slot in objects.iter().flat_map(|&(_, object)| slots_of(object)) {
             let start = buffer.len();
             buffer.push(FORMAT_VERSION);
-            buffer.extend_from_slice(block);
+            buffer.extend_from_slice(&self.blocks[slot]);
             buffer.resize(start + slot_bytes, 0);
             self.piece
                 .cipher
-                .seal(slot, &[FORMAT_VERSION], &mut buffer[start + 1..]);
+                .seal(slot as u32, &[FORMAT_VERSION], &mut buffer[start + 1..]);
         }
         let mut rest = Bytes::from(buffer);
-        let object_bytes = self.shape.spec().slots_per_object as usize * slot_bytes;
-        let mut objects: Vec<_> = (0..self.shape.objects_per_piece())
-            .map(|object| {
-                (
-                    self.piece.address(object),
-                    rest.split_to(object_bytes.min(rest.len())),
-                )
-            })
-            .collect();
-        objects.sort_unstable_by_key(|(address, _)| *address);
-        objects
+        let cut = |(address, object)| (address, rest.split_to(slots_of(object).len() * slot_bytes));
+        objects.into_iter().map(cut).collect()
     }
 }

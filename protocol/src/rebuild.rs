@@ -1,11 +1,12 @@
 //! The second half of a recovery: from what the log says to a machine that can go on.
 
 use bytes::Bytes;
+use hashbrown::HashTable;
 use rand::SeedableRng;
 use rand_chacha::ChaCha20Rng;
 use smallvec::smallvec;
 
-use crate::blocks::{Blocks, Place};
+use crate::blocks::{Block, BlockName, Blocks, Handle, Place, UploadId};
 use crate::codec::Malformed;
 use crate::entry::Content;
 use crate::keys::Purpose;
@@ -46,21 +47,25 @@ impl Replay {
 
         self.catalog.drop_ownerless_parts();
         let (mut blocks, mut live_blocks) = (Blocks::with_capacity(shape.expected_objects()), 0);
-        for body in self.catalog.under(&[]).map(|entry| entry.body()) {
+        let mut uploads = ById(HashTable::with_capacity(shape.expected_objects()));
+        for entry in self.catalog.iter_mut() {
+            let body = entry.body();
             if let Content::Upload(id) = body.content {
                 let len = shape.blocks_for(body.size);
                 live_blocks += len;
                 if live_blocks > shape.slots() {
                     return Err(inconsistent(Malformed));
                 }
-                blocks.insert(id, smallvec![Place::UNKNOWN; len as usize]);
+                let handle = blocks.insert(id, smallvec![Place::UNKNOWN; len as usize]);
+                uploads.insert(handle, &blocks);
+                entry.upload = Some(handle);
             }
         }
 
         let mut sets = Sets::default();
         for (number, logged) in std::mem::take(&mut self.sets) {
             if number >= self.oldest_uncommitted() {
-                let set = self.resident(number, logged, hash, &mut blocks);
+                let set = self.resident(number, logged, hash, &uploads, &mut blocks);
                 sets.resident.push_back(set.map_err(inconsistent)?);
                 continue;
             }
@@ -69,7 +74,7 @@ impl Replay {
                 .zip(logged.is_drawn)
                 .filter(|(_, drawn)| !drawn);
             let slot = |((position, name), _)| Slot {
-                block: Option::and_then(name, |name| blocks.resolve(name)),
+                block: Option::and_then(name, |name| uploads.resolve(name, &blocks)),
                 position,
             };
             let slots: Vec<_> = unread.map(slot).collect();
@@ -124,19 +129,20 @@ impl Replay {
         number: SetNumber,
         logged: LoggedSet,
         head: RecordHash,
+        uploads: &ById,
         blocks: &mut Blocks,
     ) -> Result<ResidentSet, Malformed> {
         let shape = &self.header.shape;
         let mut set = ResidentSet::new(number, shape.set_len());
         for name in logged.joined {
-            let block = name.and_then(|name| blocks.resolve(name));
+            let block = name.and_then(|name| uploads.resolve(name, blocks));
             let place = set.join(block);
             block
                 .into_iter()
                 .for_each(|block| blocks.moved(block, place));
         }
         for written in logged.written {
-            if let Some(block) = blocks.resolve(written.name) {
+            if let Some(block) = uploads.resolve(written.name, blocks) {
                 // A copy, or the block would pin its whole record.
                 let held = Resident::Held(block, Bytes::copy_from_slice(&written.data));
                 blocks.moved(block, set.fill(held).ok_or(Malformed)?);
@@ -149,7 +155,7 @@ impl Replay {
         let mut free = (0..)
             .zip(&set.slots)
             .filter(|(_, slot)| slot.block().is_none());
-        let slot_of = |name| match Option::and_then(name, |name| blocks.resolve(name)) {
+        let slot_of = |name| match Option::and_then(name, |name| uploads.resolve(name, blocks)) {
             Some(block) => blocks
                 .place(block)
                 .filter(|&at| at != Place::UNKNOWN)
@@ -169,5 +175,30 @@ impl Replay {
             .derive(Purpose::RebuiltShuffle, number as u64, &head);
         set.close(fixed, &mut ChaCha20Rng::from_seed(*seed));
         Ok(set)
+    }
+}
+
+/// The live uploads by their ids. Only the log names them so; a machine goes by handles.
+struct ById(HashTable<Handle>);
+
+impl ById {
+    fn insert(&mut self, handle: Handle, blocks: &Blocks) {
+        let hash = |&handle: &Handle| Self::hash(blocks.upload(handle).id);
+        self.0.insert_unique(hash(&handle), handle, hash);
+    }
+
+    /// The live block of that name, if there is one.
+    fn resolve(&self, name: BlockName, blocks: &Blocks) -> Option<Block> {
+        let is_it = |&handle: &Handle| blocks.upload(handle).id == name.upload;
+        let block = Block {
+            upload: *self.0.find(Self::hash(name.upload), is_it)?,
+            index: name.index,
+        };
+        blocks.place(block).map(|_| block)
+    }
+
+    /// An id is random and not a client's choice, so its own bits are a good hash.
+    fn hash(id: UploadId) -> u64 {
+        u128::from_le_bytes(id.0) as u64
     }
 }

@@ -77,12 +77,12 @@ impl ResidentSet {
     }
 
     /// Takes in a read. If a new block has taken the slot meanwhile, the read is dropped.
-    pub(crate) fn arrive(&mut self, slot: usize, data: Bytes) -> Option<Block> {
+    pub(crate) fn arrive(&mut self, slot: usize, data: Bytes) -> Option<(Block, &Bytes)> {
         let Resident::Arriving(block) = self.slots[slot] else {
             return None;
         };
         self.slots[slot] = Resident::Held(block, data);
-        Some(block)
+        Some((block, self.slots[slot].data()?))
     }
 
     /// Puts a block into a free slot, if there is one.

@@ -6,6 +6,7 @@ use rand::CryptoRng;
 
 use crate::Shape;
 use crate::blocks::{Block, Blocks, Place};
+use crate::prefetch::touch;
 use crate::resident_set::{Resident, ResidentSet};
 use crate::stored_set::{Slot, StoredSet};
 use crate::timetable::SetNumber;
@@ -33,13 +34,10 @@ pub(crate) struct Draw {
 impl Sets {
     /// The set that `place` lies in.
     pub(crate) fn at(&mut self, place: Place) -> Set<'_> {
-        let offset = |first: SetNumber| place.set.wrapping_sub(first as u32) as usize;
-        if let Some(index) = self.stored.front().map(|first| offset(first.number()))
-            && index < self.stored.len()
-        {
+        if let Some(index) = self.stored_index(place) {
             return Set::Stored(&mut self.stored[index]);
         }
-        let index = offset(self.resident[0].number);
+        let index = place.sets_after(self.resident[0].number);
         Set::Resident(&mut self.resident[index])
     }
 
@@ -60,6 +58,12 @@ impl Sets {
             Set::Stored(set) => set.release(place.slot),
             Set::Resident(set) => set.release(place.slot),
         }
+    }
+
+    pub(crate) fn prefetch_release(&self, places: &[Place]) {
+        let stored = |&place: &Place| Some((&self.stored[self.stored_index(place)?], place.slot));
+        let slots = places.iter().filter_map(stored);
+        touch(slots.map(|(set, slot)| set.peek_release(slot)));
     }
 
     /// Makes the oldest set in memory drawable if record `tick` commits it, and gives the blocks
@@ -113,6 +117,8 @@ impl Sets {
             plan: Vec::with_capacity(shape.batch() as usize),
             wanted: 0,
         };
+        StoredSet::prefetch_draws(self.stored.iter(), blocks);
+        let mut moves = Vec::with_capacity(shape.batch() as usize);
         let mut stored = self.stored.iter_mut();
         // Old sets come first, so writes leave the young sets' large budgets to recent blocks.
         for (number, budget) in shape.draws(tick) {
@@ -135,13 +141,20 @@ impl Sets {
                     .unwrap_or_else(|| set.draw_dummy(blocks));
                 draw.plan.push(slot.position);
                 let place = open.join(slot.block);
-                if let Some(block) = slot.block {
-                    blocks.moved(block, place);
-                }
+                moves.extend(slot.block.map(|block| (block, place)));
             }
             set.compact(blocks);
         }
+        // Together, so that the waits for memory overlap.
+        for (block, place) in moves {
+            blocks.moved(block, place);
+        }
         self.stored.pop_front_if(|set| set.is_spent());
         draw
+    }
+
+    fn stored_index(&self, place: Place) -> Option<usize> {
+        let index = place.sets_after(self.stored.front()?.number());
+        (index < self.stored.len()).then_some(index)
     }
 }

@@ -1,7 +1,7 @@
 //! The public shape of a store, its limits, and the sizes that follow from it.
 
 use std::fmt::Display;
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -174,6 +174,13 @@ impl Shape {
     /// The objects that a piece is cut into.
     pub fn objects_per_piece(&self) -> u32 {
         self.batch.div_ceil(self.spec.slots_per_object)
+    }
+
+    /// The slots of a piece that its `object`-th object holds.
+    pub(crate) fn slots_of(&self, object: u32) -> Range<usize> {
+        let per_object = self.spec.slots_per_object as usize;
+        let start = object as usize * per_object;
+        start..(start + per_object).min(self.batch as usize)
     }
 
     /// The largest catalog entry, in bytes: its bucket, key and metadata, and about 50 more.

@@ -10,6 +10,7 @@ use rand::CryptoRng;
 use rand::seq::SliceRandom;
 
 use crate::blocks::{Block, Blocks, Place};
+use crate::prefetch::touch;
 use crate::timetable::SetNumber;
 
 /// A slot on the server.
@@ -59,10 +60,18 @@ impl StoredSet {
         rng: &mut impl CryptoRng,
     ) -> Self {
         slots.shuffle(rng);
-        slots.sort_by_cached_key(|slot| {
+        let used = |slot: &Slot| {
             slot.block
                 .map_or(0, |block| blocks.upload(block.upload).used)
-        });
+        };
+        // The place after the shuffle breaks ties.
+        let rank = |(slot, index): (&Slot, u32)| u64::from(used(slot)) << 32 | u64::from(index);
+        let mut ranks: Vec<_> = slots.iter().zip(0..).map(rank).collect();
+        ranks.sort_unstable();
+        let slots: Vec<_> = ranks
+            .iter()
+            .map(|&rank| slots[rank as u32 as usize])
+            .collect();
         let mut set = Self {
             number,
             remaining: slots.len(),
@@ -115,6 +124,37 @@ impl StoredSet {
     pub(crate) fn release(&mut self, slot: u32) {
         self.slots[slot as usize].block = None;
         self.free.push(slot);
+    }
+
+    /// What [`Self::release`] will write next to.
+    pub(crate) fn peek_release(&self, slot: u32) -> (Option<Slot>, Option<u32>) {
+        (
+            self.slots.get(slot as usize).copied(),
+            self.free.last().copied(),
+        )
+    }
+
+    /// Readies the first draw from each set. Most sets are old, and give one slot a tick.
+    pub(crate) fn prefetch_draws<'a>(
+        sets: impl Iterator<Item = &'a Self> + Clone,
+        blocks: &Blocks,
+    ) {
+        let next_block = |set: &'a Self| {
+            let wanted = set.wanted.peek().map(|wanted| wanted.0.block);
+            Some((set, wanted.or(set.warm.last().copied())?))
+        };
+        let next: Vec<_> = sets.clone().filter_map(next_block).collect();
+        let slot = |(set, block): (&'a Self, _)| Some((set, blocks.place(block)?.slot));
+        let next: Vec<_> = next.into_iter().filter_map(slot).collect();
+        let free = sets
+            .clone()
+            .filter_map(|set| Some((set, *set.free.last()?)));
+        let next: Vec<_> = next.into_iter().chain(free).collect();
+        touch(
+            next.iter()
+                .map(|(set, slot)| set.slots.get(*slot as usize).copied()),
+        );
+        touch(sets.map(|set| set.slots.last().copied()));
     }
 
     /// Draws the slot of the next waiting read.

@@ -211,10 +211,11 @@ impl LoadedPiece<'_> {
         // A packed piece is deleted whole, and so it is uploaded whole.
         let is_needed =
             |&index: &u32| shape.spec().slots_per_object > 1 || self.slots[index as usize] != SPENT;
-        let objects = (0..shape.objects_per_piece()).filter(is_needed);
-        let mut addresses: Vec<_> = objects.map(|index| self.piece.address(index)).collect();
-        addresses.sort_unstable();
-        addresses
+        let objects = self.piece.objects(shape).into_iter();
+        objects
+            .filter(|(_, index)| is_needed(index))
+            .map(|(address, _)| address)
+            .collect()
     }
 
     /// Seals those objects. `fetch` is called for each slot that will be read: with what it holds,

@@ -9,9 +9,9 @@ use smallvec::SmallVec;
 
 use super::room::Claim;
 use super::{Machine, Reply, Submitted};
-use crate::blocks::Handle;
 use crate::entry::Entry;
-use crate::name::{self, Parsed};
+use crate::name::{self, Name, Parsed};
+use crate::prefetch::{GROUP, touch};
 use crate::{Condition, ETag, Error, MultipartId};
 
 /// What must hold, beyond what the kind of entry implies, as a change enters a record.
@@ -39,10 +39,9 @@ impl Check {
 }
 
 pub(super) struct Change<T> {
+    /// The blocks of its upload must be durable first.
     pub(super) entry: Entry,
     pub(super) check: Check,
-    /// The new blocks, which must be durable first.
-    pub(super) upload: Option<Handle>,
     /// Its own, and those of the writes that it superseded.
     tickets: SmallVec<[T; 1]>,
     claim: Claim,
@@ -58,7 +57,6 @@ impl<T> Change<T> {
         Self {
             entry,
             check,
-            upload: None,
             tickets,
             claim,
             is_early: false,
@@ -120,7 +118,7 @@ pub(super) struct Changes<T> {
     /// The changes in the record that is being appended, with their verdicts.
     judged: Vec<(usize, Result<(), Error>)>,
     /// What that record makes of each name that it touches: a change's entry, or nothing.
-    overlay: HashMap<Box<[u8]>, Option<usize>>,
+    overlay: HashMap<Name, Option<usize>>,
 }
 
 impl<T> Changes<T> {
@@ -207,7 +205,7 @@ impl<T> Machine<T> {
             let is_unplaced = |upload| self.blocks.upload(upload).places.is_empty();
             change.is_plain_put()
                 && older.is_plain_put()
-                && older.upload.is_some_and(is_unplaced)
+                && older.entry.upload.is_some_and(is_unplaced)
                 && (may_be_early || !older.is_early)
         });
         let replaces_early = superseded.is_some_and(|older| self.changes.all[older].is_early);
@@ -263,36 +261,56 @@ impl<T> Machine<T> {
     pub(super) fn apply_changes(&mut self) {
         let mut gone = Vec::new();
         self.changes.overlay.clear();
-        for (key, verdict) in std::mem::take(&mut self.changes.judged) {
-            if self.changes.all[key].is_early {
-                assert!(
-                    verdict.is_ok(),
-                    "an early acknowledgement cannot be refused"
-                );
-                self.changes.early.unset(key, &self.changes.all);
-                self.changes.early_acks -= 1;
+        for group in std::mem::take(&mut self.changes.judged).chunks(GROUP) {
+            self.prefetch_replaced(group.iter().map(|&(key, _)| key));
+            for (key, verdict) in group {
+                self.apply_change(*key, verdict, &mut gone);
             }
-            let change = self.changes.all.remove(key);
-            self.room.release_bytes(change.claim);
-            let reply = |ticket| (ticket, Reply::Logged(verdict.clone()));
-            self.replies.extend(change.tickets.into_iter().map(reply));
-            if verdict.is_err() {
-                change
-                    .upload
-                    .into_iter()
-                    .for_each(|upload| self.release(upload));
-                continue;
-            }
-            // The writer's hold on the upload passes to the entry.
-            let blocks = change.upload.and_then(|upload| self.retire_writer(upload));
-            self.room.live_blocks += blocks.unwrap_or(0);
-            self.catalog.apply(change.entry, &mut gone);
-            for entry in gone.drain(..) {
-                if let Some(upload) = self.upload_of(&entry) {
-                    self.room.live_blocks -= self.blocks.upload(upload).places.len() as u64;
-                    self.release(upload);
-                }
-            }
+        }
+    }
+
+    /// Readies the entries, uploads and slots that these changes will free.
+    fn prefetch_replaced(&self, keys: impl Iterator<Item = usize>) {
+        let new: Vec<_> = keys.map(|key| &self.changes.all[key].entry).collect();
+        touch(new.iter().map(|entry| entry.ends()));
+        let old = self.catalog.prefetch(new.into_iter().map(Entry::name));
+        let place = |entry: &Entry| self.blocks.first_place(entry.upload?);
+        let places: Vec<_> = old.into_iter().filter_map(place).collect();
+        self.sets.prefetch_release(&places);
+    }
+
+    fn apply_change(&mut self, key: usize, verdict: &Result<(), Error>, gone: &mut Vec<Entry>) {
+        if self.changes.all[key].is_early {
+            assert!(
+                verdict.is_ok(),
+                "an early acknowledgement cannot be refused"
+            );
+            self.changes.early.unset(key, &self.changes.all);
+            self.changes.early_acks -= 1;
+        }
+        let Change {
+            entry,
+            tickets,
+            claim,
+            ..
+        } = self.changes.all.remove(key);
+        self.room.release_bytes(claim);
+        let reply = |ticket| (ticket, Reply::Logged(verdict.clone()));
+        self.replies.extend(tickets.into_iter().map(reply));
+        if verdict.is_err() {
+            entry
+                .upload
+                .into_iter()
+                .for_each(|upload| self.release(upload));
+            return;
+        }
+        // The writer's hold on the upload passes to the entry.
+        let blocks = entry.upload.and_then(|upload| self.retire_writer(upload));
+        self.room.live_blocks += blocks.unwrap_or(0);
+        self.catalog.apply_change(entry, gone);
+        for upload in gone.drain(..).filter_map(|entry| entry.upload) {
+            self.room.live_blocks -= self.blocks.upload(upload).places.len() as u64;
+            self.release(upload);
         }
     }
 
@@ -326,13 +344,14 @@ impl<T> Machine<T> {
     }
 
     fn supersede(&mut self, key: usize, newer: Change<T>) -> usize {
-        let heir = newer.upload;
+        let heir = newer.entry.upload;
         let place = &mut self.changes.all[key];
         let mut older = std::mem::replace(place, newer);
         older.tickets.append(&mut place.tickets);
         place.tickets = older.tickets;
         self.room.release_bytes(older.claim);
         let upload = older
+            .entry
             .upload
             .expect("only a write with blocks is superseded");
         self.writers.pass_turn(upload, heir);
@@ -341,15 +360,15 @@ impl<T> Machine<T> {
     }
 
     fn is_ready(&self, key: usize) -> bool {
-        let change = &self.changes.all[key];
-        // One record never deletes a bucket and creates it again: judging would have to know what
-        // the deletion takes along.
-        let name = change.entry.name();
-        let must_wait = name[0] == name::BUCKET && self.changes.in_record(name).is_some();
-        !must_wait
-            && change
-                .upload
-                .is_none_or(|upload| self.writers.is_durable(upload))
+        let entry = &self.changes.all[key].entry;
+        match entry.upload {
+            Some(upload) => self.writers.is_durable(upload),
+            // One record never deletes a bucket and creates it again: judging would have to know
+            // what the deletion takes along.
+            None => {
+                entry.name()[0] != name::BUCKET || self.changes.in_record(entry.name()).is_none()
+            }
+        }
     }
 
     fn enter_record(&mut self, key: usize, area: &mut Vec<u8>) {
@@ -359,13 +378,12 @@ impl<T> Machine<T> {
         if verdict.is_ok() {
             let name = change.entry.name();
             change.entry.write(area);
-            changes
-                .overlay
-                .insert(name.into(), (!change.entry.is_tombstone()).then_some(key));
+            changes.overlay.insert(
+                Name::from_slice(name),
+                (!change.entry.is_tombstone()).then_some(key),
+            );
             if let Check::Completion { id, .. } = change.check {
-                changes
-                    .overlay
-                    .insert(name::multipart_of(name, id)[..].into(), None);
+                changes.overlay.insert(name::multipart_of(name, id), None);
             }
         }
         if change.next.is_none() {
@@ -380,7 +398,7 @@ impl<T> Machine<T> {
             .catalog
             .get(change.entry.name())
             .filter(|_| self.frees_early);
-        if let Some(upload) = old.and_then(|old| self.upload_of(old)) {
+        if let Some(upload) = old.and_then(|old| old.upload) {
             self.blocks
                 .upload(upload)
                 .places

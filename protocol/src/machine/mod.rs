@@ -22,9 +22,13 @@ pub use self::uploads::Finish;
 use crate::blocks::{Blocks, Handle};
 use crate::catalog::Catalog;
 use crate::ledger::Ledger;
+use crate::prefetch::touch;
 use crate::record::{NamedPiece, RecordHash};
 use crate::sets::Sets;
-use crate::{Error, Header, Shape};
+use crate::{Error, Header, Shape, name};
+
+/// For keys that no client chooses. Its order is the same in every run, as a replay needs.
+type Map<K, V> = hashbrown::HashMap<K, V, foldhash::fast::FixedState>;
 
 /// The state of a serving gateway, as [`Replay`](crate::Replay) yields it.
 ///
@@ -217,6 +221,14 @@ impl<T> Machine<T> {
     #[cfg(feature = "planted-bugs")]
     pub fn plant_early_free(&mut self) {
         self.frees_early = true;
+    }
+
+    /// Readies the reads and writes of a few keys that are about to come. It changes nothing.
+    pub fn prefetch<'a>(&self, bucket: &str, keys: impl Iterator<Item = &'a str>) {
+        let names = keys.filter_map(|key| name::object(bucket, key).ok());
+        let uploads = self.catalog.prefetch(names).into_iter();
+        let uploads = uploads.filter_map(|entry| entry.upload);
+        touch(uploads.map(|upload| self.blocks.first_place(upload)));
     }
 
     /// Drops one holder of an upload. With the last, its blocks die and their slots become free.

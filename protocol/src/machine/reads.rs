@@ -1,18 +1,15 @@
 //! Readers: the version that each holds, the cache, and the reads that wait for a batch.
 
-use std::collections::BTreeMap;
-use std::collections::btree_map::Entry as Slot;
 use std::num::NonZeroUsize;
 
 use bytes::Bytes;
-use hashbrown::HashMap;
+use hashbrown::hash_map::Entry as Slot;
 use lru::LruCache;
 use smallvec::SmallVec;
 
 use super::multipart::part_info;
-use super::{Machine, Reply};
+use super::{Machine, Map, Reply};
 use crate::blocks::{Block, Handle};
-use crate::entry::{Content, Entry};
 use crate::sets::Set;
 use crate::{Error, ObjectInfo, PartInfo, name};
 
@@ -20,7 +17,7 @@ use crate::{Error, ObjectInfo, PartInfo, name};
 const CACHE_SHARE: usize = 8;
 
 /// Names a reader within one machine.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ReaderId(u64);
 
 /// One version of an object, whose blocks stay alive until [`Machine::close`].
@@ -38,16 +35,16 @@ struct Reader {
     /// The upload behind each segment; an empty segment has none.
     segments: SmallVec<[Option<Handle>; 2]>,
     /// Its last round in each set's queue.
-    rounds: HashMap<u32, u64>,
+    rounds: Map<u32, u64>,
     waiting: u32,
     active: u64,
 }
 
 pub(super) struct Readers<T> {
-    open: BTreeMap<ReaderId, Reader>,
+    open: Map<ReaderId, Reader>,
     opened: u64,
     /// All reads of one block wait together, and hold its upload once.
-    waiting: BTreeMap<Block, SmallVec<[(ReaderId, T); 1]>>,
+    waiting: Map<Block, SmallVec<[(ReaderId, T); 1]>>,
     /// Blocks never change, so only their death invalidates them.
     cache: Option<LruCache<Block, Bytes>>,
 }
@@ -56,15 +53,19 @@ impl<T> Readers<T> {
     pub(super) fn new(cache_blocks: usize) -> Self {
         let cache = NonZeroUsize::new(cache_blocks).map(LruCache::sparse);
         Self {
-            open: BTreeMap::new(),
+            open: Map::default(),
             opened: 0,
-            waiting: BTreeMap::new(),
+            waiting: Map::default(),
             cache,
         }
     }
 
     pub(super) fn waiting(&self) -> usize {
         self.waiting.len()
+    }
+
+    pub(super) fn is_awaited(&self, block: Block) -> bool {
+        self.waiting.contains_key(&block)
     }
 
     pub(super) fn tickets(&mut self) -> impl Iterator<Item = &mut T> {
@@ -101,10 +102,10 @@ impl<T> Machine<T> {
         let info = entry.info();
         let (mut segments, mut parts) = (SmallVec::new(), Vec::new());
         match info.multipart {
-            None => segments.push(self.upload_of(entry)),
+            None => segments.push(entry.upload),
             Some(id) => {
                 for part in self.catalog.under(&name::parts(id)) {
-                    segments.push(self.upload_of(part));
+                    segments.push(part.upload);
                     parts.extend(part_info(part));
                 }
             }
@@ -120,7 +121,7 @@ impl<T> Machine<T> {
         let reader = ReaderId(self.readers.opened);
         let state = Reader {
             segments,
-            rounds: HashMap::new(),
+            rounds: Map::default(),
             waiting: 0,
             active: self.tick,
         };
@@ -151,6 +152,7 @@ impl<T> Machine<T> {
 
         let mut set = self.sets.at(place);
         let upload = self.blocks.upload_mut(upload);
+        let is_only_block = upload.places.len() == 1 && state.segments.len() == 1;
         // By recency a large object would gather in one set, and then read slowly.
         if upload.used != 0 || (upload.places.len() == 1 && !self.writers.has(block.upload)) {
             let before = std::mem::replace(&mut upload.used, (self.tick as u32).max(1));
@@ -186,7 +188,10 @@ impl<T> Machine<T> {
                     if state.rounds.len() > 2 * self.header.shape.spec().budgets.len() {
                         state.rounds.clear();
                     }
-                    set.want(block, state.rounds.entry(place.set).or_default());
+                    match is_only_block {
+                        true => set.want(block, &mut 0),
+                        false => set.want(block, state.rounds.entry(place.set).or_default()),
+                    }
                 }
                 vacant.insert(SmallVec::new())
             }
@@ -207,11 +212,8 @@ impl<T> Machine<T> {
     }
 
     /// Answers all who wait for `block`.
-    pub(super) fn deliver(&mut self, block: Block, data: &Bytes) {
-        let Some(waiters) = self.readers.waiting.remove(&block) else {
-            return;
-        };
-        let data = detach(data);
+    pub(super) fn deliver(&mut self, block: Block, data: Bytes) {
+        let waiters = self.readers.waiting.remove(&block).unwrap_or_default();
         if !self.writers.has(block.upload) {
             self.readers
                 .cache(block, self.blocks.upload(block.upload).places.len(), &data);
@@ -234,13 +236,6 @@ impl<T> Machine<T> {
         }
     }
 
-    pub(super) fn upload_of(&self, entry: &Entry) -> Option<Handle> {
-        let Content::Upload(id) = entry.body().content else {
-            return None;
-        };
-        Some(self.blocks.find(id).expect("an entry holds its upload"))
-    }
-
     /// Keeps the readers of one set from taking every place in the gateway.
     fn check_backlog(&mut self, block: Block) -> Result<(), Error> {
         let is_crowded = self.blocks.place(block).is_some_and(|place| {
@@ -261,6 +256,6 @@ impl<T> Machine<T> {
 }
 
 /// A block in a set shares one buffer with its whole batch, which a slow client must not pin.
-fn detach(data: &Bytes) -> Bytes {
+pub(super) fn detach(data: &Bytes) -> Bytes {
     Bytes::copy_from_slice(data)
 }

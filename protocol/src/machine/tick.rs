@@ -8,13 +8,16 @@ use rand::RngExt;
 use sha2::{Digest, Sha256};
 
 use super::Machine;
+use super::reads::detach;
 use crate::blocks::BlockName;
 use crate::keys::{Purpose, Salt};
 use crate::piece::Piece;
+use crate::prefetch::touch;
 use crate::record::{self, NamedPiece};
+use crate::resident_set::Resident;
 use crate::{Draws, Due, Mark, OpenedSlot, PieceDraft, Reads, RecordDraft, RecordHash};
 
-/// Idle readers are looked for this often, since that walks all of them.
+/// Idle readers and writers are looked for this often, since that walks all of them.
 const IDLE_SCAN_TICKS: u64 = 16;
 
 /// What one tick sends to the storage server, apart from its piece.
@@ -47,6 +50,7 @@ impl<T> Machine<T> {
         }
         if tick.is_multiple_of(IDLE_SCAN_TICKS) {
             self.close_idle_readers();
+            self.drop_idle_writers();
         }
 
         let draw = self
@@ -55,7 +59,7 @@ impl<T> Machine<T> {
         self.usage.real_reads += draw.wanted;
         self.ledger.add_plan(&draw.plan);
         self.place_blocks();
-        self.tend_writers();
+        self.resume_writers();
         let write_area = self.log_blocks();
         // Old entries come first, so that in a replay this record's changes override them.
         let mut catalog = Vec::with_capacity(shape.spec().catalog_area as usize);
@@ -96,11 +100,18 @@ impl<T> Machine<T> {
         let number = shape.open_set(reads.tick());
         let period = shape.period(number);
         let first = (reads.tick() - period.start()) as usize * shape.batch() as usize;
+        let mut awaited = Vec::new();
+        let set = self.sets.resident_mut(number);
         for OpenedSlot { order, block: data } in slots {
-            let set = self.sets.resident_mut(number);
-            if let Some(block) = set.arrive(first + order as usize, data.clone()) {
-                self.deliver(block, &data);
+            if let Some((block, data)) = set.arrive(first + order as usize, data)
+                && self.readers.is_awaited(block)
+            {
+                awaited.push((block, detach(data)));
             }
+        }
+        touch(awaited.iter().map(|&(block, _)| self.blocks.place(block)));
+        for (block, data) in awaited {
+            self.deliver(block, data);
         }
         let set = self.sets.resident_mut(number);
         if reads.tick() == *period.end() && set.layout.is_empty() {
@@ -114,17 +125,15 @@ impl<T> Machine<T> {
         let (number, index) = shape.piece_at(tick)?;
         let batch = shape.batch() as usize;
         let set = self.sets.resident_mut(number);
-        let (mut names, mut blocks) = (Vec::with_capacity(batch), Vec::with_capacity(batch));
-        for &slot in &set.layout[index * batch..][..batch] {
-            let slot = &set.slots[slot as usize];
-            assert_eq!(
-                slot.block().is_some(),
-                slot.data().is_some(),
-                "a closed set has arrived"
-            );
-            names.push(slot.block().map(|block| self.blocks.name(block)));
-            blocks.push(slot.data().cloned().unwrap_or_else(Bytes::new));
-        }
+        let slots = set.layout[index * batch..][..batch].iter();
+        let slots = slots.map(|&slot| &set.slots[slot as usize]);
+        let name = |slot: &Resident| slot.block().map(|block| self.blocks.name(block));
+        let names: Vec<_> = slots.clone().map(name).collect();
+        let data = |slot: &Resident| match slot {
+            Resident::Free => Bytes::new(),
+            _ => slot.data().expect("a closed set has arrived").clone(),
+        };
+        let blocks = slots.map(data).collect();
         let salt = self.piece_salt(tick, &names);
         let piece = Arc::new(Piece::new(&self.header, tick, salt));
         self.ledger.add_piece(piece.clone());

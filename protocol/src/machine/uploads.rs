@@ -1,6 +1,6 @@
 //! Uploads: their new blocks wait here in turns for free slots, until all of them are durable.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::time::SystemTime;
 
 use bytes::Bytes;
@@ -10,9 +10,11 @@ use smallvec::SmallVec;
 
 use super::changes::{Change, Check};
 use super::room::Claim;
-use super::{Machine, Reply, Submitted};
+use super::{Machine, Map, Reply, Submitted};
 use crate::blocks::{Block, Blocks, Handle};
 use crate::entry::{Body, Content, Entry};
+use crate::name::Name;
+use crate::prefetch::touch;
 use crate::record::LoggedBlock;
 use crate::resident_set::Resident;
 use crate::{Condition, Error, Metadata, UploadId, name};
@@ -34,28 +36,29 @@ pub struct Finish<'a> {
     pub condition: Condition,
 }
 
-/// The name of the entry to be, and for a part that of its multipart upload.
-struct Target {
-    name: Box<[u8]>,
+/// An upload whose client is still sending.
+struct Unfinished<T> {
+    upload: Handle,
+    /// The name of the entry to be, and for a part that of its multipart upload.
+    name: Name,
     owner: Option<Box<[u8]>>,
+    paused: Option<T>,
 }
 
 /// An upload from its start until its change is logged.
-struct Writer<T> {
-    /// Taken at the finish.
-    target: Option<Target>,
+struct Writer {
     claim: Claim,
     bytes: u64,
     waiting: VecDeque<Bytes>,
     /// Blocks that have a slot and are not yet durable.
     fresh: u32,
     turn: Option<usize>,
-    paused: Option<T>,
     active: u64,
 }
 
 pub(super) struct Writers<T> {
-    all: BTreeMap<Handle, Writer<T>>,
+    all: Map<Handle, Writer>,
+    unfinished: Map<UploadId, Unfinished<T>>,
     /// A turn is a place in `queue`. It outlives its upload, so a newer write can inherit it.
     turns: Slab<Option<Handle>>,
     queue: VecDeque<usize>,
@@ -65,7 +68,8 @@ pub(super) struct Writers<T> {
 impl<T> Writers<T> {
     pub(super) fn new() -> Self {
         Self {
-            all: BTreeMap::new(),
+            all: Map::default(),
+            unfinished: Map::default(),
             turns: Slab::new(),
             queue: VecDeque::new(),
             queued_blocks: 0,
@@ -77,9 +81,9 @@ impl<T> Writers<T> {
     }
 
     pub(super) fn tickets(&mut self) -> impl Iterator<Item = &mut T> {
-        self.all
+        self.unfinished
             .values_mut()
-            .filter_map(|writer| writer.paused.as_mut())
+            .filter_map(|open| open.paused.as_mut())
     }
 
     /// A block that has no slot yet. Only a write that was acknowledged early is read this soon.
@@ -122,7 +126,11 @@ impl<T> Writers<T> {
         Some(turn)
     }
 
-    fn writer(&mut self, upload: Handle) -> &mut Writer<T> {
+    fn unfinished(&mut self, id: UploadId) -> Result<&mut Unfinished<T>, Error> {
+        self.unfinished.get_mut(&id).ok_or(Error::TimedOut)
+    }
+
+    fn writer(&mut self, upload: Handle) -> &mut Writer {
         self.all
             .get_mut(&upload)
             .expect("an upload has a writer until its change is logged")
@@ -152,11 +160,11 @@ impl<T> Machine<T> {
         ticket: impl FnOnce() -> T,
     ) -> Result<bool, Error> {
         assert_eq!(block.len(), self.shape().block_size());
-        let upload = self.unfinished(id)?;
+        let upload = self.writers.unfinished(id)?.upload;
         self.enqueue(upload, block)?;
         let must_pause = self.must_pause(&self.writers.all[&upload]);
         if must_pause {
-            self.writers.writer(upload).paused = Some(ticket());
+            self.writers.unfinished(id)?.paused = Some(ticket());
         }
         Ok(must_pause)
     }
@@ -168,8 +176,9 @@ impl<T> Machine<T> {
         finish: Finish<'_>,
         ticket: T,
     ) -> Result<Submitted, Error> {
-        let upload = self.unfinished(id)?;
-        let submitted = self.finish(upload, finish, ticket);
+        let open = self.writers.unfinished.remove(&id).ok_or(Error::TimedOut)?;
+        let upload = open.upload;
+        let submitted = self.finish(open, finish, ticket);
         if submitted.is_err() {
             self.release(upload);
         }
@@ -178,8 +187,8 @@ impl<T> Machine<T> {
 
     /// Drops an upload that was not finished. Nothing has changed.
     pub fn abandon_upload(&mut self, id: UploadId) {
-        if let Ok(upload) = self.unfinished(id) {
-            self.release(upload);
+        if let Some(open) = self.writers.unfinished.remove(&id) {
+            self.release(open.upload);
         }
     }
 
@@ -201,27 +210,36 @@ impl<T> Machine<T> {
         let claim = self.claim_blocks(Claim { size: 0, replaces }, blocks)?;
         let id = UploadId(self.rng.random());
         let writer = Writer {
-            target: Some(Target {
-                name: name.into(),
-                owner,
-            }),
             claim,
             bytes: 0,
             waiting: VecDeque::new(),
             fresh: 0,
             turn: None,
-            paused: None,
             active: self.tick,
         };
-        self.writers
-            .all
-            .insert(self.blocks.insert(id, SmallVec::new()), writer);
+        let upload = self.blocks.insert(id, SmallVec::new());
+        let open = Unfinished {
+            upload,
+            name: Name::from_slice(name),
+            owner,
+            paused: None,
+        };
+        self.writers.all.insert(upload, writer);
+        self.writers.unfinished.insert(id, open);
         Ok(id)
     }
 
     /// Gives free slots of the open set to waiting blocks, one upload after another.
     pub(super) fn place_blocks(&mut self) {
         let (open, writers) = (self.sets.open(), &mut self.writers);
+        let turns = writers.queue.iter().take(open.free_slots());
+        let next = turns.filter_map(|&turn| writers.turns[turn]);
+        touch(next.clone().map(|upload| self.blocks.first_place(upload)));
+        let next: Vec<_> = next.filter_map(|upload| writers.all.get(&upload)).collect();
+        touch(
+            next.iter()
+                .map(|writer| writer.waiting.front().map(Bytes::len)),
+        );
         while open.free_slots() > 0
             && let Some(turn) = writers.queue.pop_front()
         {
@@ -277,23 +295,31 @@ impl<T> Machine<T> {
         area
     }
 
-    /// Wakes the paused uploads that have room again, and drops those that have gone silent.
-    pub(super) fn tend_writers(&mut self) {
-        let (mut resumed, mut idle) = (Vec::new(), Vec::new());
-        for (&upload, writer) in &self.writers.all {
-            if writer.paused.is_some() {
-                resumed.extend((!self.must_pause(writer)).then_some(upload));
-            } else if writer.target.is_some() && self.is_idle_since(writer.active) {
-                idle.push(upload);
+    /// Wakes the paused uploads that have room again.
+    pub(super) fn resume_writers(&mut self) {
+        let mut unfinished = std::mem::take(&mut self.writers.unfinished);
+        for open in unfinished.values_mut() {
+            let has_room = |_: &mut T| !self.must_pause(&self.writers.all[&open.upload]);
+            if let Some(ticket) = open.paused.take_if(has_room) {
+                self.writers.writer(open.upload).active = self.tick;
+                self.replies.push((ticket, Reply::Resume));
             }
         }
-        for upload in resumed {
-            let writer = self.writers.writer(upload);
-            writer.active = self.tick;
-            self.replies
-                .extend(writer.paused.take().map(|ticket| (ticket, Reply::Resume)));
+        self.writers.unfinished = unfinished;
+    }
+
+    pub(super) fn drop_idle_writers(&mut self) {
+        let is_idle = |open: &Unfinished<T>| {
+            open.paused.is_none() && self.is_idle_since(self.writers.all[&open.upload].active)
+        };
+        let idle = self
+            .writers
+            .unfinished
+            .iter()
+            .filter(|(_, open)| is_idle(open));
+        for id in idle.map(|(&id, _)| id).collect::<Vec<_>>() {
+            self.abandon_upload(id);
         }
-        idle.into_iter().for_each(|upload| self.release(upload));
     }
 
     /// Forgets an upload's writer, and tells how many slots it had reserved.
@@ -304,21 +330,8 @@ impl<T> Machine<T> {
         Some(claim.size)
     }
 
-    fn unfinished(&self, id: UploadId) -> Result<Handle, Error> {
-        let is_unfinished = |upload: &Handle| {
-            self.writers
-                .all
-                .get(upload)
-                .is_some_and(|writer| writer.target.is_some())
-        };
-        self.blocks
-            .find(id)
-            .filter(is_unfinished)
-            .ok_or(Error::TimedOut)
-    }
-
     /// Every upload may have one block waiting, so none can starve the others of the pool.
-    fn must_pause(&self, writer: &Writer<T>) -> bool {
+    fn must_pause(&self, writer: &Writer) -> bool {
         let is_pool_full = self.writers.queued_blocks >= self.limits.upload_pool;
         writer.waiting.len()
             >= if is_pool_full {
@@ -352,7 +365,7 @@ impl<T> Machine<T> {
 
     fn finish(
         &mut self,
-        upload: Handle,
+        open: Unfinished<T>,
         finish: Finish<'_>,
         ticket: T,
     ) -> Result<Submitted, Error> {
@@ -363,12 +376,17 @@ impl<T> Machine<T> {
             metadata,
             condition,
         } = finish;
+        let Unfinished {
+            upload,
+            name,
+            owner,
+            ..
+        } = open;
         assert!(last.len() <= self.shape().block_size());
         if !last.is_empty() {
             self.enqueue(upload, last.clone())?;
         }
         let writer = self.writers.writer(upload);
-        let Target { name, owner } = writer.target.take().expect("the upload is unfinished");
         let (size, reserved) = (writer.bytes, writer.claim.size);
         if self.shape().blocks_for(size) != reserved {
             return Err(Error::LengthMismatch);
@@ -377,7 +395,7 @@ impl<T> Machine<T> {
             0 => Content::Empty,
             _ => Content::Upload(self.blocks.upload(upload).id),
         };
-        let entry = Entry::new(
+        let mut entry = Entry::new(
             &name,
             Body {
                 size,
@@ -388,9 +406,8 @@ impl<T> Machine<T> {
             metadata,
         )?;
         let check = owner.map_or_else(|| Check::of(condition), Check::Owner);
-        let mut change = Change::new(entry, check, Some(ticket));
-        change.upload = (size > 0).then_some(upload);
-        let submitted = self.submit(change)?;
+        entry.upload = (size > 0).then_some(upload);
+        let submitted = self.submit(Change::new(entry, check, Some(ticket)))?;
         if size == 0 {
             self.release(upload);
         } else if size == last.len() as u64 {

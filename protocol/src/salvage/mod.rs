@@ -165,7 +165,7 @@ impl Salvage {
         reply: Result<BytesMut, Damage>,
     ) -> Vec<Bytes> {
         let (shape, known) = (&self.header.shape, &self.pieces[&object.tick]);
-        let (address, slots) = (object.address, self.slots_of(object.index));
+        let (address, slots) = (object.address, self.header.shape.slots_of(object.index));
         let len = slots.len() * shape.slot_bytes();
         let (mut bytes, mut damage) = match reply {
             Ok(bytes) if bytes.len() == len => (bytes, None),
@@ -268,22 +268,19 @@ impl Salvage {
                 1 => known.is_needed[index as usize] == is_read,
                 _ => self.is_unspent(tick) == is_read,
             };
-            let indexes = (0..shape.objects_per_piece()).filter(is_chosen);
-            objects.extend(indexes.map(|index| StoredObject {
-                address: known.piece.address(index),
+            let chosen = known
+                .piece
+                .objects(shape)
+                .into_iter()
+                .filter(|(_, index)| is_chosen(index));
+            objects.extend(chosen.map(|(address, index)| StoredObject {
+                address,
                 tick,
                 index,
             }));
         }
         objects.sort_unstable();
         objects
-    }
-
-    fn slots_of(&self, object: u32) -> std::ops::Range<usize> {
-        let shape = &self.header.shape;
-        let per_object = shape.spec().slots_per_object as usize;
-        let first = object as usize * per_object;
-        first..(first + per_object).min(shape.batch() as usize)
     }
 
     fn lose_track(&mut self, tick: u64) {
