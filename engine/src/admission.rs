@@ -4,7 +4,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use cloak_protocol::{Error, Reply};
+use tokio::runtime::{Handle, RuntimeFlavor};
 use tokio::sync::oneshot;
+
+/// Clients are woken this many at a time, so that each is served while it is still in the cache.
+const WOKEN_TOGETHER: usize = 64;
 
 /// A count of things under way.
 #[derive(Clone, Default)]
@@ -47,6 +51,8 @@ impl Drop for Place {
 pub(crate) struct Ticket {
     sender: Option<oneshot::Sender<Result<Reply, Error>>>,
     _permit: Permit,
+    /// The client's runtime, if that has threads of its own and so is sure to be running.
+    home: Option<Handle>,
 }
 
 pub(crate) type Answer = oneshot::Receiver<Result<Reply, Error>>;
@@ -58,6 +64,9 @@ impl Ticket {
             Self {
                 sender: Some(sender),
                 _permit: permit,
+                home: Handle::try_current()
+                    .ok()
+                    .filter(|home| home.runtime_flavor() == RuntimeFlavor::MultiThread),
             },
             answer,
         )
@@ -78,15 +87,42 @@ impl Ticket {
             _ = sender.send(Err(error.clone()));
         }
     }
+
+    fn answer(self, reply: Reply) {
+        // First, so that a client at the limit can start its next operation as soon as it wakes.
+        drop(self._permit);
+        if let Some(sender) = self.sender {
+            _ = sender.send(Ok(reply));
+        }
+    }
 }
 
 /// Wakes the clients. Call it with the machine unlocked.
-pub(crate) fn answer(replies: Vec<(Ticket, Reply)>) {
-    for (Ticket { sender, _permit }, reply) in replies {
-        // First, so that a client at the limit can start its next operation as soon as it wakes.
-        drop(_permit);
-        if let Some(sender) = sender {
-            _ = sender.send(Ok(reply));
+///
+/// Waking a thread takes a system call, and thousands would fill a guard. So the replies cross to
+/// the clients' runtime as one task, which hands them out there.
+pub(crate) fn answer(mut replies: Vec<(Ticket, Reply)>) {
+    while let Some((first, _)) = replies.first() {
+        let home = first.home.clone();
+        let id = home.as_ref().map(Handle::id);
+        let lives_elsewhere =
+            |(ticket, _): &mut (Ticket, _)| ticket.home.as_ref().map(Handle::id) != id;
+        let others = replies.extract_if(.., lives_elsewhere).collect();
+        let replies = std::mem::replace(&mut replies, others);
+        match home {
+            Some(home) => drop(home.spawn(hand_out(replies))),
+            None => replies
+                .into_iter()
+                .for_each(|(ticket, reply)| ticket.answer(reply)),
+        }
+    }
+}
+
+async fn hand_out(replies: Vec<(Ticket, Reply)>) {
+    for ((ticket, reply), count) in replies.into_iter().zip(1..) {
+        ticket.answer(reply);
+        if count % WOKEN_TOGETHER == 0 {
+            tokio::task::yield_now().await;
         }
     }
 }

@@ -43,6 +43,14 @@ impl Engine {
         Object::open(&self.shared, bucket, key)
     }
 
+    /// Speeds up operations on a few dozen keys that are about to follow. It has no other effect.
+    pub fn prefetch<'a>(&self, bucket: &str, keys: impl Iterator<Item = &'a str>) {
+        _ = self.shared.serve(|machine, _| {
+            machine.prefetch(bucket, keys);
+            Ok(())
+        });
+    }
+
     /// Reads a whole object into memory.
     pub async fn get(&self, bucket: &str, key: &str) -> Result<(ObjectInfo, Bytes), Error> {
         let (info, mut reader) = self.open(bucket, key)?.read_all();

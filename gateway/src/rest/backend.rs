@@ -67,6 +67,9 @@ pub trait Backend: Clone + Send + Sync + 'static {
         wire::MAX_OPERATIONS
     }
 
+    /// A hint that operations on these keys are about to follow.
+    fn prefetch<'a>(&self, _bucket: &str, _keys: impl Iterator<Item = &'a str>) {}
+
     /// Whether the bucket can be used now.
     fn check_bucket(&self, _bucket: &str) -> Result<(), Error> {
         Ok(())
@@ -159,6 +162,10 @@ impl Backend for Engine {
     fn max_running(&self) -> usize {
         // A long request must leave room for other clients.
         self.max_requests().div_ceil(4)
+    }
+
+    fn prefetch<'a>(&self, bucket: &str, keys: impl Iterator<Item = &'a str>) {
+        Engine::prefetch(self, bucket, keys);
     }
 
     fn check_bucket(&self, bucket: &str) -> Result<(), Error> {

@@ -14,6 +14,8 @@ use super::buffers::{Share, take};
 use crate::rest::conditions::write_error;
 use crate::rest::{Backend, OpenObject, Refusal, body};
 
+const PREFETCHED: usize = 32;
+
 pub(super) struct Job<'a> {
     pub(super) key: Cow<'a, str>,
     pub(super) work: Work,
@@ -64,6 +66,11 @@ impl<B: Backend> Runner<'_, B> {
                 && running.len() < self.backend.max_running()
                 && let Some(index) = waiting.pop_front()
             {
+                if index % PREFETCHED == 0 {
+                    let next = jobs[index..].iter().take(PREFETCHED);
+                    self.backend
+                        .prefetch(self.bucket, next.map(|job| &*job.key));
+                }
                 running.push(async move { (index, self.perform(&jobs[index]).await) });
                 let Poll::Ready(finished) = poll!(running.next()) else {
                     continue;
