@@ -1,5 +1,6 @@
 //! Time, threads and randomness: real ones, or those of a simulation that replays from a seed.
 
+use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use parking_lot::Mutex;
@@ -76,6 +77,31 @@ impl Clock {
         }
     }
 
+    /// Runs `jobs` side by side, from work that has been offloaded, and gives their results. The
+    /// caller does those that no other thread has begun, so a busy core holds nothing up.
+    pub(crate) fn spread<R: Send + 'static>(
+        &self,
+        jobs: impl IntoIterator<Item = impl FnOnce() -> R + Send + 'static>,
+    ) -> Vec<R> {
+        let share = |job| {
+            Arc::new(Mutex::new(SharedJob {
+                job: Some(job),
+                result: None,
+            }))
+        };
+        let jobs: Vec<_> = jobs.into_iter().map(share).collect();
+        if let Self::Real = self {
+            for job in jobs.iter().skip(1) {
+                let job = job.clone();
+                tokio::task::spawn_blocking(move || _ = job.lock().finish());
+            }
+        }
+        let results = jobs.iter().map(|job| job.lock().finish().take());
+        results
+            .map(|result| result.expect("a job has panicked"))
+            .collect()
+    }
+
     /// Drops `value` without waiting: how long that takes would show how much it held.
     pub(crate) fn discard(&self, value: impl Send + 'static) {
         if let Self::Real = self {
@@ -111,7 +137,39 @@ impl Clock {
     }
 }
 
+struct SharedJob<J, R> {
+    job: Option<J>,
+    result: Option<R>,
+}
+
+impl<J: FnOnce() -> R, R> SharedJob<J, R> {
+    fn finish(&mut self) -> &mut Option<R> {
+        if let Some(job) = self.job.take() {
+            self.result = Some(job());
+        }
+        &mut self.result
+    }
+}
+
 fn real_now() -> Moment {
     let time = clock_gettime(COUNTS_SUSPEND);
     Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Barrier;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn spread_jobs_run_side_by_side_and_answer_in_order() {
+        let meeting = Arc::new(Barrier::new(3));
+        let jobs = [1, 2, 3].map(|number| {
+            let meeting = meeting.clone();
+            move || (meeting.wait(), number).1
+        });
+        let results = Clock::Real.offload(|| Clock::Real.spread(jobs)).await;
+        assert_eq!(results, [1, 2, 3]);
+    }
 }

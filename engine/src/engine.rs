@@ -11,7 +11,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::clock::Clock;
 use crate::driver::Driver;
-use crate::settings::Tuning;
+use crate::settings::{Tuning, cores};
 use crate::shared::Shared;
 use crate::witness::WitnessLog;
 use crate::{Health, OpenError, Settings, Stats, open};
@@ -41,10 +41,9 @@ impl Engine {
             tokio::spawn(driver);
             return Ok(engine);
         }
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let mut builder = tokio::runtime::Builder::new_multi_thread();
         builder
-            .worker_threads((cores / 2).clamp(1, 4))
+            .worker_threads((cores() / 2).clamp(1, 4))
             .thread_name(THREAD_NAME)
             .enable_all();
         let (sender, started) = oneshot::channel();

@@ -8,6 +8,9 @@ use cloak_protocol::{Limits, Shape};
 use crate::OpenError;
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
+/// Less than this is sealed before another thread is under way.
+const SEALER_BYTES: usize = 4 << 20;
+const MAX_SEALERS: usize = 8;
 
 /// How a gateway runs. `None` takes the default.
 #[derive(Clone, Debug, Default)]
@@ -72,6 +75,8 @@ pub(crate) struct Tuning {
     pub(crate) read_ahead: usize,
     /// A stop takes this many ticks whatever is waiting, so its length shows nothing.
     pub(crate) drain_ticks: u64,
+    /// The threads that seal, and open, one batch.
+    pub(crate) sealers: usize,
     pub(crate) limits: Limits,
 }
 
@@ -132,6 +137,7 @@ impl Tuning {
                 .min(1 << 15)
                 .max(2 * batch * (span as usize + 1)),
             drain_ticks,
+            sealers: (batch * block_size / SEALER_BYTES).clamp(1, cores().min(MAX_SEALERS)),
             limits: Limits {
                 cache_blocks: (cache_bytes / block_size as u64) as usize,
                 upload_window: batch,
@@ -142,6 +148,10 @@ impl Tuning {
             },
         })
     }
+}
+
+pub(crate) fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
 }
 
 fn check<N>(flag: &str, value: N, least: N, most: N) -> Result<(), OpenError>

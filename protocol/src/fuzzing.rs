@@ -72,7 +72,7 @@ pub fn log(data: &[u8]) -> bool {
             })
 }
 
-fn sample() -> Header {
+pub(crate) fn sample() -> Header {
     let shape = Shape::new(ShapeSpec {
         capacity: 2,
         block_size: 16,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use aes_gcm::aes::cipher::{BlockCipherDecrypt, BlockCipherEncrypt, KeyInit};
 use aes_gcm::aes::{self, Aes128};
-use bytes::{Bytes, BytesMut};
+use bytes::{Buf, BufMut, Bytes, BytesMut};
 use smallvec::SmallVec;
 
 use crate::cipher::{Cipher, TAG_LEN};
@@ -63,6 +63,19 @@ impl Piece {
         (index < shape.objects_per_piece()).then_some(index)
     }
 
+    /// Appends these slots to `buffer`, each with its block.
+    fn seal(&self, slots: Vec<(u32, Bytes)>, slot_bytes: usize, mut buffer: BytesMut) -> BytesMut {
+        for (slot, block) in &slots {
+            let start = buffer.len();
+            buffer.put_u8(FORMAT_VERSION);
+            buffer.extend_from_slice(block);
+            buffer.resize(start + slot_bytes, 0);
+            self.cipher
+                .seal(*slot, &[FORMAT_VERSION], &mut buffer[start + 1..]);
+        }
+        buffer
+    }
+
     /// Verifies one slot of the object at `address`, and gives its block, padded.
     pub(crate) fn open(
         &self,
@@ -80,7 +93,7 @@ impl Piece {
             .map_err(|_| Damage::Forged(address))?;
         sealed.truncate(sealed.len() - TAG_LEN);
         let mut block = sealed.freeze();
-        bytes::Buf::advance(&mut block, 1);
+        block.advance(1);
         Ok(block)
     }
 }
@@ -96,22 +109,73 @@ pub struct PieceDraft {
 impl PieceDraft {
     /// The objects to upload, in address order. Free slots are padded and sealed like the rest.
     pub fn seal(self) -> Vec<(Address, Bytes)> {
-        let slot_bytes = self.shape.slot_bytes();
-        let objects = self.piece.objects(&self.shape);
-        let slots_of = |object| self.shape.slots_of(object);
-        // In the order in which it will be sent.
-        let mut buffer = Vec::with_capacity(self.blocks.len() * slot_bytes);
-        for slot in objects.iter().flat_map(|&(_, object)| slots_of(object)) {
-            let start = buffer.len();
-            buffer.push(FORMAT_VERSION);
-            buffer.extend_from_slice(&self.blocks[slot]);
-            buffer.resize(start + slot_bytes, 0);
-            self.piece
-                .cipher
-                .seal(slot as u32, &[FORMAT_VERSION], &mut buffer[start + 1..]);
+        self.seal_in_parts(1, |parts| parts.into_iter().map(|part| part()).collect())
+    }
+
+    /// The same bytes as [`Self::seal`]. `run` gets up to `parts` jobs, which may run on different
+    /// threads, and gives back their results in order.
+    pub fn seal_in_parts(
+        mut self,
+        parts: usize,
+        run: impl FnOnce(Vec<Box<dyn FnOnce() -> BytesMut + Send>>) -> Vec<BytesMut>,
+    ) -> Vec<(Address, Bytes)> {
+        let (objects, slot_bytes) = (self.piece.objects(&self.shape), self.shape.slot_bytes());
+        let (batch, part_len) = (self.blocks.len(), self.blocks.len().div_ceil(parts));
+        // One buffer, in the order in which it will be sent.
+        let mut room = BytesMut::with_capacity(batch * slot_bytes);
+        let slots = objects
+            .iter()
+            .flat_map(|&(_, object)| self.shape.slots_of(object));
+        let mut slots = slots.map(|slot| (slot as u32, std::mem::take(&mut self.blocks[slot])));
+        let job = |_| {
+            let slots: Vec<_> = slots.by_ref().take(part_len).collect();
+            let rest = room.split_off(slots.len() * slot_bytes);
+            let (piece, buffer) = (self.piece.clone(), std::mem::replace(&mut room, rest));
+            Box::new(move || piece.seal(slots, slot_bytes, buffer)) as _
+        };
+        let mut sealed = BytesMut::new();
+        for part in run((0..batch.div_ceil(part_len)).map(job).collect()) {
+            sealed.unsplit(part);
         }
-        let mut rest = Bytes::from(buffer);
-        let cut = |(address, object)| (address, rest.split_to(slots_of(object).len() * slot_bytes));
+        let mut rest = sealed.freeze();
+        let cut = |(address, object)| {
+            (
+                address,
+                rest.split_to(self.shape.slots_of(object).len() * slot_bytes),
+            )
+        };
         objects.into_iter().map(cut).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::SeedableRng;
+    use rand_chacha::ChaCha20Rng;
+
+    use super::*;
+
+    #[test]
+    fn parts_give_the_same_objects_however_they_cut_them() {
+        let mut spec = crate::fuzzing::sample().shape.spec().clone();
+        (spec.budgets, spec.slots_per_object) = (vec![10; 5], 4);
+        let shape = Shape::new(spec).unwrap();
+        let header = Header::generate(shape.clone(), &mut ChaCha20Rng::seed_from_u64(0));
+        let draft = || PieceDraft {
+            shape: shape.clone(),
+            piece: Arc::new(Piece::new(&header, 1, [0; 32])),
+            blocks: (0..50)
+                .map(|slot| vec![slot; usize::from(slot % 5)].into())
+                .collect(),
+        };
+        let whole = draft().seal();
+        assert!(whole.len() == 13 && whole.is_sorted());
+        for parts in [2, 3, 49, 60] {
+            let backwards = draft().seal_in_parts(parts, |jobs| {
+                let results: Vec<_> = jobs.into_iter().rev().map(|job| job()).collect();
+                results.into_iter().rev().collect()
+            });
+            assert_eq!(backwards, whole, "{parts} parts");
+        }
     }
 }

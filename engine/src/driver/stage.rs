@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use cloak_protocol::{Draws, Due, OpenedSlot, PieceDraft, Reads};
-use cloak_storage::{ObjectName, Read};
+use cloak_storage::{ObjectName, Read, StoreError};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::lead::{LEADS, Leader, reached};
@@ -13,6 +13,7 @@ use super::{Setback, io};
 use crate::admission;
 use crate::clock::Moment;
 use crate::open::object_name;
+use crate::shared::Shared;
 
 /// How many ticks' reads a recovery has under way at once.
 const REREAD_TICKS: usize = 8;
@@ -67,7 +68,7 @@ impl Leader<'_> {
                 machine.arrived(&plan, slots);
                 (machine.piece(tick), machine.replies())
             })?;
-            let objects = seal(piece);
+            let objects = seal(&shared, piece);
             // Last, or the clients that wake would compete with the sealing.
             admission::answer(replies);
             Some(objects)
@@ -95,11 +96,12 @@ impl Leader<'_> {
         while !missing.is_empty() {
             let (replies, plan) = (self.driver.get(&requests).await, plan.clone());
             at = shared.clock.now();
+            let openers = shared.clone();
             let verify = move || {
                 let (mut retry, mut setback) = ((Vec::new(), Vec::new()), None);
-                for ((index, request), reply) in missing.into_iter().zip(requests).zip(replies) {
-                    let reply = reply.map_err(|error| io::blame(plan.address(index), error));
-                    match reply.and_then(|sealed| Ok(plan.open(index, sealed)?)) {
+                let opened = open(&openers, &plan, missing.iter().copied().zip(replies));
+                for ((index, request), opened) in missing.into_iter().zip(requests).zip(opened) {
+                    match opened {
                         Ok(slot) => slots.push(slot),
                         Err(failure) => {
                             retry.extend([(index, request)]);
@@ -144,7 +146,7 @@ impl Leader<'_> {
             let work = move || {
                 shared
                     .machine(term, |machine| machine.piece(tick))
-                    .map(seal)
+                    .map(|piece| seal(&shared, piece))
             };
             self.upload(driver.padded(guard * 2, work).await.expect(LEADS))
                 .await?;
@@ -173,8 +175,30 @@ impl Leader<'_> {
     }
 }
 
-fn seal(piece: Option<PieceDraft>) -> Vec<(ObjectName, Bytes)> {
-    let objects = piece.into_iter().flat_map(PieceDraft::seal);
+/// Verifies each reply, which comes with the index of its read.
+fn open(
+    shared: &Shared,
+    plan: &Arc<Reads>,
+    mut replies: impl ExactSizeIterator<Item = (usize, Result<BytesMut, StoreError>)>,
+) -> Vec<Result<OpenedSlot, Setback>> {
+    let part_len = replies.len().div_ceil(shared.tuning.sealers);
+    let job = |_| {
+        let (plan, part): (_, Vec<_>) = (plan.clone(), replies.by_ref().take(part_len).collect());
+        let open = move |(index, reply): (usize, Result<_, _>)| {
+            let sealed = reply.map_err(|error| io::blame(plan.address(index), error))?;
+            Ok(plan.open(index, sealed)?)
+        };
+        move || part.into_iter().map(open).collect::<Vec<_>>()
+    };
+    let parts = shared.clock.spread((0..shared.tuning.sealers).map(job));
+    parts.into_iter().flatten().collect()
+}
+
+fn seal(shared: &Shared, piece: Option<PieceDraft>) -> Vec<(ObjectName, Bytes)> {
+    let seal = |piece: PieceDraft| {
+        piece.seal_in_parts(shared.tuning.sealers, |parts| shared.clock.spread(parts))
+    };
+    let objects = piece.into_iter().flat_map(seal);
     objects
         .map(|(address, bytes)| (object_name(address), bytes))
         .collect()

@@ -96,7 +96,7 @@ impl Site {
         let header = Header::generate(shape.clone(), rng);
         let first = header.first_record(SystemTime::UNIX_EPOCH, rng).seal();
         site.set("header", Some(header.seal(&site.key, rng))).await;
-        site.set(&Address::Record(0).text(), Some(first.bytes))
+        site.set(&Address::Record(0).to_string(), Some(first.bytes))
             .await;
         site
     }
