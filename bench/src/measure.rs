@@ -135,6 +135,19 @@ impl System {
         }
     }
 
+    /// Waits for the sweep that follows a recovery. It lists every object, and is not steady work.
+    pub(crate) async fn finish_starting(&self, rig: &Rig) -> Result<()> {
+        let Counters::Gateway(gateway) = &self.counters else {
+            return Ok(());
+        };
+        let _bar = rig.step(&format!("{}: sweeping", self.label), 1);
+        while gateway.status().await?.engine.sweeps == 0 {
+            gateway.ready().await?;
+            sleep(SAMPLE_EVERY).await;
+        }
+        Ok(())
+    }
+
     /// Measures `workload` for the time of `window`.
     pub(crate) async fn timed(
         &self,

@@ -13,6 +13,8 @@ pub struct Stats {
     pub overruns: u64,
     /// Ticks that had to wait for the storage server.
     pub late_ticks: u64,
+    /// Sweeps for orphans that have ended. The first follows each start.
+    pub sweeps: u64,
     /// Slots read, real and dummy alike.
     pub slots_read: u64,
     /// Slots drawn for a waiting read.

@@ -87,7 +87,7 @@ impl Embedded {
         let (store, restarting) = (self.store.clone(), self.restarting.clone());
         let endpoint = serve_engine(rig, store, &self.key, settings, restarting).await?;
         self.system.move_to(endpoint, Meter::default());
-        Ok(())
+        self.system.finish_starting(rig).await
     }
 }
 

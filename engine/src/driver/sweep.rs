@@ -19,6 +19,7 @@ impl Driver {
                 Ok(orphans) => info!(orphans, "swept"),
                 Err(setback) => warn!("the sweep for orphans failed: {setback}"),
             }
+            self.shared.counters.lock().sweeps += 1;
         }
         std::future::pending().await
     }

@@ -99,6 +99,8 @@ engine_status! {
     overruns: Counter "overruns",
     /// Ticks that waited for the store.
     late_ticks: Counter "late_ticks",
+    /// Sweeps for orphans that have ended.
+    sweeps: Counter "sweeps",
     /// Slots read from the store.
     slots_read: Counter "slots_read",
     /// Slots read because a client was waiting for them.
