@@ -141,3 +141,34 @@ pub(crate) async fn logged(answer: Answer) -> Result<(), Error> {
         _ => unreachable!("a change is answered with its verdict"),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tokio::runtime::Builder;
+
+    use super::*;
+
+    #[test]
+    fn every_client_is_answered_whatever_its_runtime_and_an_idle_one_holds_up_nobody() {
+        let threaded = || {
+            Builder::new_multi_thread()
+                .worker_threads(1)
+                .build()
+                .unwrap()
+        };
+        let idle = Builder::new_current_thread().build().unwrap();
+        let (runtimes, pool) = ([threaded(), idle, threaded()], Pool::default());
+        let wait = |client: usize| {
+            let _context = runtimes.get(client % 4).map(|runtime| runtime.enter());
+            let (ticket, answer) = Ticket::new(pool.take(usize::MAX).unwrap());
+            ((ticket, Reply::Block(client.to_string().into())), answer)
+        };
+        let (replies, answers): (_, Vec<_>) = (0..10 * WOKEN_TOGETHER).map(wait).unzip();
+        answer(replies);
+        for (client, answer) in answers.into_iter().enumerate() {
+            let reply = received(answer.blocking_recv());
+            assert!(matches!(reply, Ok(Reply::Block(block)) if block == client.to_string()));
+        }
+        assert_eq!(pool.taken(), 0);
+    }
+}
