@@ -16,6 +16,8 @@ use crate::witness::Sighting;
 const REPLAY_CHUNK_BYTES: usize = 8 << 20;
 const REPLAY_CHUNK_RECORDS: usize = 32;
 const REPLAY_CHUNKS: usize = 3;
+/// Added to each padded step, for a thread to wake and take it up.
+const HANDOVER: Duration = Duration::from_millis(3);
 const LONGEST_POLL: Duration = Duration::from_secs(1);
 
 impl Driver {
@@ -144,7 +146,7 @@ impl Driver {
                     )));
                 }
             }
-            let length = shared.header.shape().replay_time() * records.len() as u32;
+            let length = HANDOVER + shared.header.shape().replay_time() * records.len() as u32;
             let push = move || {
                 records
                     .into_iter()
@@ -163,7 +165,7 @@ impl Driver {
             _ => {}
         }
         let (limits, rng) = (shared.tuning.limits, shared.clock.fresh_rng());
-        let length = shared.header.shape().rebuild_time(ticks.count() as u64);
+        let length = HANDOVER + shared.header.shape().rebuild_time(ticks.count() as u64);
         Ok(self
             .padded(length, move || replay.finish(limits, rng))
             .await?)
