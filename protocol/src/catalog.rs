@@ -188,3 +188,43 @@ impl Catalog {
         self.objects -= u64::from(entry.name()[0] == name::OBJECT);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::UNIX_EPOCH;
+
+    use super::*;
+    use crate::UploadId;
+    use crate::blocks::Blocks;
+    use crate::entry::Body;
+
+    #[test]
+    fn only_an_overwrite_of_equal_cost_keeps_its_turn_to_be_logged_again() {
+        let mut blocks = Blocks::with_capacity(0);
+        let mut entry = |key, size| {
+            let id = UploadId([size as u8; 16]);
+            let body = Body {
+                size,
+                content: Content::Upload(id),
+                ..Body::empty(UNIX_EPOCH)
+            };
+            let mut entry = Entry::new(&name::object("b", key).unwrap(), body, &vec![]).unwrap();
+            entry.upload = Some(blocks.insert(id, Default::default()));
+            entry
+        };
+        let first = [entry("a", 1), entry("b", 2), entry("c", 3)];
+        let (same_cost, larger) = (entry("a", 4), entry("b", 1000));
+        let (mut catalog, mut gone) = (Catalog::new(), Vec::new());
+        for change in first.iter().chain([&same_cost, &larger]) {
+            catalog.apply_change(change.clone(), &mut gone);
+        }
+        assert_eq!(gone, first[..2]);
+
+        let (mut area, mut expected) = (Vec::new(), Vec::new());
+        catalog.refresh(&crate::fuzzing::sample().shape, &mut area);
+        for entry in [&same_cost, &first[2], &larger] {
+            entry.write(&mut expected);
+        }
+        assert_eq!((catalog.bytes(), area), (expected.len() as u64, expected));
+    }
+}
