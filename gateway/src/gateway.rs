@@ -8,8 +8,8 @@ use axum::Router;
 use cloak_engine::Engine;
 use tokio_util::sync::CancellationToken;
 
-use crate::listener::{Api, Front, Listener, LoopbackOnly};
-use crate::observe::{AccessLog, Monitor, Traffic};
+use crate::listener::{Front, Listener, LoopbackOnly};
+use crate::observe::{AccessLog, Api, Monitor, Traffic};
 use crate::rest::{self, Rest};
 use crate::{Access, Backend, Limits, SetupError, Tls};
 

@@ -13,6 +13,7 @@ mod observe;
 mod rest;
 mod s3;
 mod secret_file;
+mod semantics;
 #[cfg(test)]
 mod testing;
 
@@ -22,7 +23,6 @@ pub use gateway::{Gateway, Options, Reloader};
 pub use limits::Limits;
 pub use listener::Tls;
 pub use observe::{ClientStatus, EngineStatus, Status};
-pub use rest::{
-    Backend, BucketList, ListedBucket, ListedObject, ObjectList, OpenObject, Problem, wire,
-};
+pub use rest::{Backend, BucketList, ListedBucket, ListedObject, ObjectList, OpenObject, wire};
 pub use secret_file::{read_secret_file, read_text_file};
+pub use semantics::Problem;

@@ -25,7 +25,7 @@ use super::Front;
 use super::patience::Patience;
 use super::socket::Socket;
 use crate::limits::{CONNECTION_BUFFER_BYTES, MAX_HEADER_BYTES};
-use crate::rest::Refusal;
+use crate::semantics::Refusal;
 
 const LINGER: Duration = Duration::from_secs(2);
 

@@ -13,10 +13,10 @@ use http::{HeaderValue, Request};
 use hyper::body::Incoming;
 use tower::ServiceExt;
 
+use super::LoopbackOnly;
 use super::patience::{Patience, TimedBody};
-use super::{Api, LoopbackOnly};
-use crate::observe::{AccessLog, Arrival, Performed, Traffic};
-use crate::rest::Refusal;
+use crate::observe::{AccessLog, Api, Arrival, Performed, Traffic};
+use crate::semantics::Refusal;
 use crate::{Access, Limits};
 
 pub(crate) struct Front {

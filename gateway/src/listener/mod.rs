@@ -33,21 +33,6 @@ const SURPLUS_LIFETIME: Duration = Duration::from_secs(2);
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(10);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Api {
-    Rest,
-    S3,
-}
-
-impl Api {
-    pub(crate) fn name(self) -> &'static str {
-        match self {
-            Self::Rest => "rest",
-            Self::S3 => "s3",
-        }
-    }
-}
-
 pub(crate) struct Listener {
     socket: TcpListener,
     address: SocketAddr,

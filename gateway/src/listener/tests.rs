@@ -274,6 +274,16 @@ async fn both_listeners_speak_tls_and_take_a_new_certificate_only_with_its_key()
     );
     let swapped = Tls::load(key.path(), certificate.path()).err().unwrap();
     assert!(swapped.to_string().contains("expected a certificate"));
+    let wide = format!("\u{feff}{}", old.cert.pem());
+    let wide = private_file(
+        wide.encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect::<Vec<_>>(),
+    );
+    assert!(
+        Tls::load(wide.path(), key.path()).is_ok(),
+        "as PowerShell saves it"
+    );
     let tls = Some(Tls::load(certificate.path(), key.path()).unwrap());
     let gateway = TestGateway::start(Options {
         tls,

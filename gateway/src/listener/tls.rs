@@ -9,7 +9,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::TlsAcceptor;
 
-use crate::{SetupError, read_secret_file};
+use crate::{SetupError, read_secret_file, read_text_file};
 
 /// A certificate chain and its private key, kept with the files that they came from.
 #[derive(Clone)]
@@ -42,9 +42,7 @@ impl Tls {
 }
 
 fn read_acceptor(certificate: &Path, key: &Path) -> Result<TlsAcceptor, SetupError> {
-    let bytes = std::fs::read(certificate).map_err(|cause| SetupError::file(certificate, cause))?;
-    let (text, ..) = encoding_rs::UTF_8.decode(&bytes);
-    let chain = CertificateDer::pem_slice_iter(text.as_bytes())
+    let chain = CertificateDer::pem_slice_iter(read_text_file(certificate)?.as_bytes())
         .collect::<Result<Vec<_>, _>>()
         .ok()
         .filter(|chain| !chain.is_empty())

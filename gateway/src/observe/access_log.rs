@@ -13,9 +13,9 @@ use http::{HeaderValue, Method, Request, Uri};
 use parking_lot::Mutex;
 use serde::Serialize;
 
+use super::Api;
 use crate::SetupError;
 use crate::access::Grant;
-use crate::listener::Api;
 use crate::secret_file::open_for_append;
 
 /// The query parameters that say what was asked for. Others may be signatures.

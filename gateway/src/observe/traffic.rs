@@ -12,8 +12,8 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
+use super::Api;
 use super::ClientStatus;
-use crate::listener::Api;
 
 /// The status shows the latency of the last one to two such periods.
 const RECENT_PERIOD: Duration = Duration::from_secs(10);

@@ -12,12 +12,13 @@ use http::request::Parts;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::conditions::quoted;
 use super::openapi::{BucketPath, KeyParameter, ListParameters};
 use super::target::has_key_parameter;
-use super::{Refusal, Rest, body, objects, range};
+use super::{Rest, body, objects};
 use crate::access::Action;
 use crate::observe::timestamp;
+use crate::semantics::conditions::quoted;
+use crate::semantics::{Refusal, range};
 
 const MAX_PAGE: u64 = 1000;
 

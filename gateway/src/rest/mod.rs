@@ -3,14 +3,10 @@
 mod backend;
 mod body;
 mod buckets;
-pub(crate) mod conditions;
 mod many;
-pub(crate) mod metadata;
 mod monitoring;
 mod objects;
 mod openapi;
-mod problem;
-pub(crate) mod range;
 mod target;
 #[cfg(test)]
 mod tests;
@@ -25,11 +21,10 @@ use http::request::Parts;
 pub use backend::{Backend, OpenObject};
 pub use buckets::{BucketList, ListedBucket, ListedObject, ObjectList};
 pub use many::wire;
-pub use problem::Problem;
-pub(crate) use problem::Refusal;
 
 use crate::access::{Action, Grant};
 use crate::observe::{Monitor, status_page};
+use crate::semantics::Refusal;
 use crate::{Access, Options};
 use many::Buffers;
 use target::Target;

@@ -8,8 +8,9 @@ use axum::response::IntoResponse;
 use http::HeaderMap;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 
-use super::{Backend, Refusal, Rest};
+use super::{Backend, Rest};
 use crate::observe::Monitor;
+use crate::semantics::Refusal;
 use crate::{Access, Status};
 
 /// Whether the process is alive.

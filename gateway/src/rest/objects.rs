@@ -6,18 +6,19 @@ use axum::body::HttpBody;
 use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{self, MethodRouter};
-use cloak_engine::ObjectInfo;
+use cloak_engine::{Error, ObjectInfo};
 use http::header::{
     ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, ETAG, LAST_MODIFIED, RANGE, TRANSFER_ENCODING,
 };
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 
-use super::conditions::{self, quoted};
 use super::openapi::{AnyBytes, BucketPath, KeyPath, Preconditions, ReadHeaders};
-use super::range::{self, Selection};
-use super::{Backend, OpenObject, Refusal, Rest, body, metadata};
+use super::{Backend, OpenObject, Rest, body};
 use crate::access::Action;
+use crate::semantics::conditions::{self, quoted};
+use crate::semantics::range::{self, Selection};
+use crate::semantics::{Refusal, metadata};
 
 /// A value up to this size is gathered and stored in one step; a larger one is streamed.
 const SMALL_VALUE_BYTES: u64 = 64 << 10;
@@ -102,7 +103,7 @@ pub(super) async fn put<B: Backend>(
     let (backend, bucket, key) = (&rest.backend, &*target.bucket, &*target.key()?);
     check_is_whole_value(&request.headers)?;
     let metadata = metadata::from_headers(&request.headers)?;
-    let condition = conditions::for_write(&request.headers, backend, bucket, key).await?;
+    let condition = conditions::for_write(&request.headers, head(backend, bucket, key)).await?;
     let (length, chunks) = (value.size_hint().exact(), body::chunks(value));
     let stored = match length {
         Some(length @ ..=SMALL_VALUE_BYTES) => {
@@ -137,12 +138,16 @@ pub(super) async fn delete<B: Backend>(
     let (request, _) = request.into_parts();
     let (target, _) = rest.authorize(&request, Action::Write)?;
     let (backend, bucket, key) = (&rest.backend, &*target.bucket, &*target.key()?);
-    let condition = conditions::for_write(&request.headers, backend, bucket, key).await?;
+    let condition = conditions::for_write(&request.headers, head(backend, bucket, key)).await?;
     backend
         .delete(bucket, key, condition)
         .await
         .map_err(conditions::write_error)?;
     Ok(StatusCode::NO_CONTENT.into_response())
+}
+
+async fn head(backend: &impl Backend, bucket: &str, key: &str) -> Result<ObjectInfo, Error> {
+    Ok(backend.open(bucket, key).await?.info().clone())
 }
 
 fn describe(info: &ObjectInfo) -> HeaderMap {

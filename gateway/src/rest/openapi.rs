@@ -8,8 +8,9 @@ use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use utoipa::openapi::{self, Content, Ref, RefOr, Required, Response};
 use utoipa::{IntoParams, OpenApi, ToSchema};
 
-use super::problem::PROBLEM_JSON;
-use super::{Problem, buckets, many, monitoring, objects};
+use super::{buckets, many, monitoring, objects};
+use crate::semantics::Problem;
+use crate::semantics::problem::PROBLEM_JSON;
 
 #[derive(OpenApi)]
 #[openapi(

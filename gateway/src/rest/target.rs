@@ -9,7 +9,7 @@ use cloak_engine::Error;
 use http::Uri;
 use percent_encoding::percent_decode_str;
 
-use super::Refusal;
+use crate::semantics::Refusal;
 
 const KEY_BYTES: std::ops::RangeInclusive<usize> = 1..=1024;
 

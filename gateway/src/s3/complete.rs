@@ -9,7 +9,7 @@ use super::checksum::{self, Algorithm, Checksum, Scheme, field, with_checksum};
 use super::error::OrS3;
 use super::headers;
 use super::multipart::upload_id;
-use crate::rest::conditions;
+use crate::semantics::conditions;
 
 /// The least size of every part but the last, as in S3.
 const MIN_PART_BYTES: u64 = 5 << 20;

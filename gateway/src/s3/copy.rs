@@ -15,7 +15,7 @@ use super::error::OrS3;
 use super::headers;
 use super::payload::check_size;
 use crate::access::Action;
-use crate::rest::conditions;
+use crate::semantics::conditions;
 
 struct Source {
     bucket: String,

@@ -7,7 +7,7 @@ use s3s::{S3Response, S3Result, s3_error};
 use super::call::Call;
 use super::error::{OrS3, unsupported};
 use super::headers;
-use crate::rest::conditions;
+use crate::semantics::conditions;
 
 const MAX_KEYS: usize = 1000;
 

@@ -8,7 +8,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use s3s::dto::Timestamp;
 use s3s::{S3Result, dto, s3_error};
 
-use crate::rest::metadata;
+use crate::semantics::metadata;
 
 /// Less than the engine's 4 KiB, so that the checksum still fits once the data has been sent.
 const MAX_METADATA_BYTES: usize = 3 << 10;

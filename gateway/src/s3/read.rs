@@ -13,8 +13,8 @@ use super::checksum::{self, Checksum, with_checksum};
 use super::error::OrS3;
 use super::headers::{self, insert};
 use super::multipart::PartPage;
-use crate::rest::range::{self, Selection};
-use crate::rest::{conditions, metadata};
+use crate::semantics::range::{self, Selection};
+use crate::semantics::{conditions, metadata};
 
 impl Call {
     pub(super) async fn get(&self, input: GetObjectInput) -> S3Result<S3Response<GetObjectOutput>> {

@@ -9,7 +9,7 @@ use super::checksum::{self, Algorithm, with_checksum};
 use super::error::OrS3;
 use super::headers;
 use super::payload::check_size;
-use crate::rest::conditions;
+use crate::semantics::conditions;
 
 impl Call {
     pub(super) async fn put(&self, input: PutObjectInput) -> S3Result<S3Response<PutObjectOutput>> {

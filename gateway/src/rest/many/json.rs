@@ -12,8 +12,8 @@ use utoipa::ToSchema;
 
 use super::run::{Done, Job, Work};
 use super::wire::MAX_OPERATIONS;
-use crate::rest::conditions::{self, quoted};
-use crate::rest::{Refusal, metadata};
+use crate::semantics::conditions::{self, quoted};
+use crate::semantics::{Refusal, metadata};
 
 /// Operations to run concurrently.
 #[derive(Deserialize, ToSchema)]

@@ -11,8 +11,9 @@ use futures::stream::FuturesUnordered;
 use futures::{StreamExt, poll};
 
 use super::buffers::{Share, take};
-use crate::rest::conditions::write_error;
-use crate::rest::{Backend, OpenObject, Refusal, body};
+use crate::rest::{Backend, OpenObject, body};
+use crate::semantics::Refusal;
+use crate::semantics::conditions::write_error;
 
 const PREFETCHED: usize = 32;
 

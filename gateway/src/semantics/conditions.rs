@@ -6,8 +6,6 @@ use cloak_engine::{Condition, ETag, Error, ObjectInfo, Tags};
 use http::header::{IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, IF_UNMODIFIED_SINCE};
 use http::{HeaderMap, HeaderName};
 
-use super::{Backend, OpenObject};
-
 /// The tag as headers and bodies carry it.
 pub(crate) fn quoted(etag: ETag) -> String {
     format!("\"{etag}\"")
@@ -48,23 +46,20 @@ pub(crate) fn allows_range(headers: &HeaderMap, info: &ObjectInfo) -> bool {
         .is_none_or(|validator| *validator == quoted(info.etag))
 }
 
-/// The condition for the backend to judge as it commits a write.
-pub(super) async fn for_write(
+/// The condition for the backend to judge as it commits a write. `current` is awaited only if the
+/// condition is a date.
+pub(crate) async fn for_write(
     headers: &HeaderMap,
-    backend: &impl Backend,
-    bucket: &str,
-    key: &str,
+    current: impl Future<Output = Result<ObjectInfo, Error>>,
 ) -> Result<Condition, Error> {
     let mut condition = tag_condition(headers);
     if condition.if_match.is_none()
         && let Some(date) = date(headers, IF_UNMODIFIED_SINCE)
     {
         // The version that passes the test of the date must still be there at the commit.
-        match backend.open(bucket, key).await {
-            Ok(object) if modified_after(object.info(), date) => {
-                return Err(Error::PreconditionFailed);
-            }
-            Ok(object) => condition.if_match = Some(Tags::OneOf(vec![object.info().etag])),
+        match current.await {
+            Ok(info) if modified_after(&info, date) => return Err(Error::PreconditionFailed),
+            Ok(info) => condition.if_match = Some(Tags::OneOf(vec![info.etag])),
             Err(Error::NoSuchKey) => {}
             Err(error) => return Err(error),
         }
@@ -73,7 +68,7 @@ pub(super) async fn for_write(
 }
 
 /// A write misses its key only under `If-Match`, and HTTP counts that as a failed condition.
-pub(super) fn write_error(error: Error) -> Error {
+pub(crate) fn write_error(error: Error) -> Error {
     if error == Error::NoSuchKey {
         Error::PreconditionFailed
     } else {

@@ -1,4 +1,4 @@
-//! Every way in which the REST API says no.
+//! Every way in which a listener or the REST API says no.
 
 use std::borrow::Cow;
 
@@ -10,7 +10,7 @@ use http::{HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-pub(super) const PROBLEM_JSON: &str = "application/problem+json";
+pub(crate) const PROBLEM_JSON: &str = "application/problem+json";
 const BUSY: &str = "busy";
 
 /// The body of an error, as in RFC 9457.
@@ -29,45 +29,45 @@ pub struct Problem {
 /// A [`Problem`] that has not been put into words for sending yet.
 #[derive(Debug, PartialEq)]
 pub(crate) struct Refusal {
-    pub(super) status: StatusCode,
-    pub(super) code: &'static str,
-    pub(super) detail: Cow<'static, str>,
+    pub(crate) status: StatusCode,
+    pub(crate) code: &'static str,
+    pub(crate) detail: Cow<'static, str>,
 }
 
 impl Refusal {
-    pub(super) const UNAUTHORIZED: Self = Self::new(
+    pub(crate) const UNAUTHORIZED: Self = Self::new(
         401,
         "unauthorized",
         "send a valid token as `Authorization: Bearer TOKEN`",
     );
-    pub(super) const FORBIDDEN: Self =
+    pub(crate) const FORBIDDEN: Self =
         Self::new(403, "forbidden", "this token does not allow that");
     pub(crate) const FOREIGN_SITE: Self = Self::new(
         403,
         "foreign_site",
         "without tokens, only requests to localhost that come from no other site are served",
     );
-    pub(super) const NO_SUCH_ROUTE: Self = Self::new(
+    pub(crate) const NO_SUCH_ROUTE: Self = Self::new(
         404,
         "no_such_route",
         "objects are at /v1/{bucket}/{key}; see /openapi.json",
     );
-    pub(super) const METHOD_NOT_ALLOWED: Self = Self::new(
+    pub(crate) const METHOD_NOT_ALLOWED: Self = Self::new(
         405,
         "method_not_allowed",
         "the Allow header lists this path's methods",
     );
-    pub(super) const BAD_RANGE: Self = Self::new(
+    pub(crate) const BAD_RANGE: Self = Self::new(
         416,
         "range_not_satisfiable",
         "the range holds no byte of the object",
     );
-    pub(super) const REQUEST_TOO_LARGE: Self = Self::new(
+    pub(crate) const REQUEST_TOO_LARGE: Self = Self::new(
         413,
         "request_too_large",
         "a request holds at most 10,000 operations and 16 MiB; split it",
     );
-    pub(super) const REPLY_TOO_LARGE: Self = Self::new(
+    pub(crate) const REPLY_TOO_LARGE: Self = Self::new(
         413,
         "reply_too_large",
         "a reply holds at most 16 MiB of values; GET this one alone",
@@ -90,11 +90,11 @@ impl Refusal {
     }
 
     /// Nothing has happened, and the same may succeed in a moment.
-    pub(super) fn is_busy(&self) -> bool {
+    pub(crate) fn is_busy(&self) -> bool {
         self.code == BUSY
     }
 
-    pub(super) fn bad_request(detail: impl Into<Cow<'static, str>>) -> Self {
+    pub(crate) fn bad_request(detail: impl Into<Cow<'static, str>>) -> Self {
         Self {
             status: StatusCode::BAD_REQUEST,
             code: "bad_request",

@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::Refusal;
 
-pub(super) const DEFAULT_CONTENT_TYPE: &str = "application/octet-stream";
+pub(crate) const DEFAULT_CONTENT_TYPE: &str = "application/octet-stream";
 
 pub(crate) fn from_headers(headers: &HeaderMap) -> Result<Metadata, Refusal> {
     let mut metadata = Metadata::new();
@@ -17,7 +17,7 @@ pub(crate) fn from_headers(headers: &HeaderMap) -> Result<Metadata, Refusal> {
 }
 
 /// Adds one header, unless it only says what goes without saying: that would cost catalog room.
-pub(super) fn keep(metadata: &mut Metadata, name: &str, value: &[u8]) -> Result<(), Refusal> {
+pub(crate) fn keep(metadata: &mut Metadata, name: &str, value: &[u8]) -> Result<(), Refusal> {
     let value = str::from_utf8(value)
         .ok()
         .filter(|value| !value.contains(|c: char| c.is_ascii_control() && c != '\t'))

@@ -34,7 +34,7 @@ pub(crate) fn select(header: &str, size: u64) -> Selection {
 }
 
 /// Decimal digits and nothing else. A number too large to hold counts as the largest.
-pub(super) fn number(digits: &str) -> Option<u64> {
+pub(crate) fn number(digits: &str) -> Option<u64> {
     let is_number = !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
     is_number.then(|| digits.parse().unwrap_or(u64::MAX))
 }
