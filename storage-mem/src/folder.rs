@@ -9,7 +9,7 @@ use hashbrown::{DefaultHashBuilder, HashTable};
 
 /// The most memory that waits for reuse. It is also kept below an eighth of the objects.
 const SPARE_BYTES: usize = 16 << 20;
-const PREFETCHED_LINES: usize = 20;
+const PREFETCHED_LINES: usize = 17;
 
 #[derive(Default)]
 pub(crate) struct Folder {
@@ -68,23 +68,27 @@ impl Folder {
         }
     }
 
-    /// Brings what requests for `names` will need into the processor's cache. A step at a time for
-    /// all of them, the waits for memory overlap.
+    /// Brings what some requests will need into the processor's cache; each is a name and an
+    /// offset. A step at a time for all of them, the waits for memory overlap.
     pub(crate) fn prefetch<'a>(
         &self,
-        names: impl Iterator<Item = &'a ObjectName>,
+        requests: impl Iterator<Item = (&'a ObjectName, u64)>,
         kind: Operation,
     ) {
-        let hashes: Vec<_> = names.map(|name| self.hash(name)).collect();
-        let likely = |&hash: &u64| self.table.find(hash, |_| true);
+        let hashes: Vec<_> = requests.map(|(name, at)| (self.hash(name), at)).collect();
+        let likely = |&(hash, at): &_| Some((self.table.find(hash, |_| true)?, at));
         let entries: Vec<_> = hashes.iter().filter_map(likely).collect();
-        for (name, bytes) in &entries {
+        for ((name, bytes), _) in &entries {
             black_box((name.as_bytes().first().copied(), bytes.len()));
         }
-        match kind {
-            Operation::Get => entries.iter().for_each(|(_, bytes)| load(bytes)),
-            Operation::Put => self.spare.iter().rev().take(hashes.len()).for_each(load),
-            _ => {}
+        if kind == Operation::Get {
+            let parts = entries
+                .iter()
+                .filter_map(|((_, bytes), at)| bytes.get(*at as usize..));
+            parts.for_each(load);
+        } else if kind == Operation::Put {
+            let buffers = self.spare.iter().rev().take(hashes.len());
+            buffers.for_each(|buffer| load(buffer));
         }
     }
 
@@ -103,7 +107,7 @@ impl Folder {
 }
 
 /// Of a longer object, the processor sees for itself that a copy is running.
-fn load(object: &Bytes) {
+fn load(object: &[u8]) {
     let lines = object.iter().step_by(64).take(PREFETCHED_LINES);
     black_box(lines.fold(0, |all, byte| all ^ byte));
 }

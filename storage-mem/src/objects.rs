@@ -117,13 +117,13 @@ impl Objects {
     /// Readies the entries of the next few requests, and the bytes that they will read or write.
     pub(crate) fn prefetch<'a>(
         &self,
-        names: impl Iterator<Item = &'a ObjectName>,
+        requests: impl Iterator<Item = (&'a ObjectName, u64)>,
         kind: Operation,
     ) {
-        let mut names = names.peekable();
+        let mut requests = requests.peekable();
         // Requests that come together are nearly always of one kind, and for one folder.
-        if let Some(map) = names.peek().and_then(|name| self.folder_of(name)) {
-            map.prefetch(names, kind);
+        if let Some(map) = requests.peek().and_then(|(name, _)| self.folder_of(name)) {
+            map.prefetch(requests, kind);
         }
     }
 

@@ -174,10 +174,9 @@ impl Drop for Session<'_> {
 }
 
 fn prefetch(requests: &[Request<&[u8]>], objects: &Objects) {
-    let names = requests.iter().filter_map(|request| match request {
-        Request::Get(Read { name, .. }) | Request::Put(name, _) | Request::Delete(name) => {
-            Some(name)
-        }
+    let places = requests.iter().filter_map(|request| match request {
+        Request::Get(Read { name, range }) => Some((name, range.as_ref().map_or(0, |at| at.start))),
+        Request::Put(name, _) | Request::Delete(name) => Some((name, 0)),
         Request::Create(..) | Request::List(_) => None,
     });
     let kind = match requests {
@@ -185,7 +184,7 @@ fn prefetch(requests: &[Request<&[u8]>], objects: &Objects) {
         [Request::Put(..), ..] => Operation::Put,
         _ => Operation::Delete,
     };
-    objects.prefetch(names, kind);
+    objects.prefetch(places, kind);
 }
 
 /// Serves one request and queues its reply. Returns the number of bytes read.
