@@ -156,7 +156,10 @@ impl System {
         traffic: Traffic,
         window: Window,
     ) -> Result<Figures> {
-        let (jobs, until) = (workload.endless()?, Until::Elapsed(window));
+        let (jobs, until) = (
+            workload.endless(&self.client.history)?,
+            Until::Elapsed(window),
+        );
         let step = format!("measuring with {} clients", traffic.clients);
         self.measure(rig, &step, jobs, traffic, until).await
     }

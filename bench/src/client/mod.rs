@@ -22,7 +22,7 @@ use crate::ledger::{Ledger, Wrong};
 use crate::rig::{Priority, Threads};
 use crate::usage::{CLIENT_THREADS, cores};
 use crate::values::Values;
-use crate::workload::{Jobs, Workload};
+use crate::workload::{History, Jobs, Workload};
 pub(crate) use link::Destination;
 use link::Link;
 pub(crate) use tally::{Latencies, Tally};
@@ -99,6 +99,7 @@ struct Truth {
 
 /// Sends loads to one set of keys.
 pub(crate) struct Client {
+    pub history: History,
     truth: Arc<Truth>,
     threads: Threads,
 }
@@ -113,7 +114,11 @@ impl Client {
         // On a shared machine most cores belong to the gateway and the store.
         let threads = Threads::new(CLIENT_THREADS, cores().div_ceil(4), priority)?;
         let truth = Arc::new(truth);
-        Ok(Self { truth, threads })
+        Ok(Self {
+            history: History::default(),
+            truth,
+            threads,
+        })
     }
 
     /// Connects all clients, then starts them together.

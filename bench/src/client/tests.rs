@@ -103,7 +103,11 @@ async fn loaded(rig: &mut Rig, fault: Fault, cache: Option<Cache>, keys: &Worklo
 async fn run(fault: Fault, cache: Option<Cache>, traffic: Traffic) -> Figures {
     let (rig, keys) = (&mut Rig::quiet(), workload(KEYS, Pattern::Recency));
     let system = loaded(rig, fault, cache, &keys).await;
-    let jobs = Box::new(keys.endless().unwrap().take(OPERATIONS as usize));
+    let jobs = Box::new(
+        keys.endless(&History::default())
+            .unwrap()
+            .take(OPERATIONS as usize),
+    );
     let figures = system.measure(rig, "", jobs, traffic, Until::Done(OPERATIONS));
     let figures = figures.await.unwrap();
     assert_eq!(figures.operations, OPERATIONS);
@@ -157,7 +161,7 @@ async fn a_pipeline_of_large_values_does_not_jam() {
     (keys.value_size, keys.write_share) = (2 << 20, 0.5);
     let rig = &mut Rig::quiet();
     let system = loaded(rig, Fault::None, None, &keys).await;
-    let jobs = Box::new(keys.endless().unwrap().take(24));
+    let jobs = Box::new(keys.endless(&History::default()).unwrap().take(24));
     let traffic = Traffic {
         pipeline: 24,
         ..Traffic::closed(1)
@@ -174,7 +178,9 @@ async fn an_open_loop_counts_the_wait_of_operations_that_it_could_not_send() {
         ..Traffic::closed(1)
     };
     let mut state = State::new(
-        workload(KEYS, Pattern::Uniform).endless().unwrap(),
+        workload(KEYS, Pattern::Uniform)
+            .endless(&History::default())
+            .unwrap(),
         &traffic,
     );
     tokio::time::advance(Duration::from_secs(10)).await;

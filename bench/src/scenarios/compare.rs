@@ -25,11 +25,7 @@ const TRIAL: Window = Window {
 pub(super) async fn compare(rig: &mut Rig, options: Options) -> Result<Report> {
     let plan = Plan::new(&options)?;
     let mut report = Report::new(plan.describe());
-    let cloak = Embedded::loaded(rig, &options.place, &plan).await?.system;
-    let figures = replay(rig, &cloak, &options, &plan.workload, plan.traffic).await?;
-    report.add_run("cloak", figures);
-    drop(cloak);
-    rig.undo_all().await;
+    report.add_run("cloak", on_a_new_store(rig, &options, &plan).await?);
     add_baselines(rig, &options, &plan, &mut report, None).await?;
     Ok(report)
 }
@@ -40,20 +36,16 @@ pub(super) async fn throughput(rig: &mut Rig, mut options: Options) -> Result<Re
     options.times(2, 5);
     let plan = Plan::new(&options)?;
     let mut report = Report::new(plan.describe());
-    // Durable goes first, as that gateway is the quicker to stop.
-    let mut durable = plan.clone();
-    durable.settings.ack = Ack::Durable;
-    let mut cloak = Embedded::loaded(rig, &options.place, &durable).await?;
-    let mut figures = replay(rig, &cloak.system, &options, &plan.workload, plan.traffic).await?;
+    report.add_run("cloak", on_a_new_store(rig, &options, &plan).await?);
     let also_durable = plan.settings.ack == Ack::Memory;
     if also_durable {
-        report.add_run("cloak_durable", figures);
-        cloak.restart(rig, plan.settings.clone()).await?;
-        figures = replay(rig, &cloak.system, &options, &plan.workload, plan.traffic).await?;
+        let mut durable = plan.clone();
+        durable.settings.ack = Ack::Durable;
+        report.add_run(
+            "cloak_durable",
+            on_a_new_store(rig, &options, &durable).await?,
+        );
     }
-    report.add_run("cloak", figures);
-    drop(cloak);
-    rig.undo_all().await;
     let target = Some(Target::AtLeast(94.0));
     add_baselines(rig, &options, &plan, &mut report, target).await?;
     if also_durable {
@@ -172,8 +164,21 @@ pub(super) async fn running_gateway(
     Ok(report)
 }
 
+/// Loads a store, measures the plan's workload on it, and removes it again.
+pub(super) async fn on_a_new_store(
+    rig: &mut Rig,
+    options: &Options,
+    plan: &Plan,
+) -> Result<Figures> {
+    let cloak = Embedded::loaded(rig, &options.place, plan).await?.system;
+    let figures = replay(rig, &cloak, options, &plan.workload, plan.traffic).await?;
+    drop(cloak);
+    rig.undo_all().await;
+    Ok(figures)
+}
+
 /// A trace runs once from start to end, unless a duration is given.
-pub(super) async fn replay(
+async fn replay(
     rig: &Rig,
     system: &System,
     options: &Options,
@@ -239,6 +244,11 @@ async fn add_baselines(
     let plain = at_its_best(rig, &system, options, plan).await?;
     let clients = plain.clients;
     report.add_run("baseline", plain);
+    let shows_crowding = clients != plan.traffic.clients;
+    if shows_crowding {
+        let crowded = replay(rig, &system, options, &plan.workload, plan.traffic).await?;
+        report.add_run("baseline_crowded", crowded);
+    }
 
     rig.undo_last().await?;
     let cache = Arc::new(Cache::new(plan.settings.cache_bytes.unwrap_or_default()));
@@ -257,6 +267,9 @@ async fn add_baselines(
     if options.rate.is_none() {
         report.add_share("cloak", "baseline", target);
         report.add_share("cloak", "baseline_cached", None);
+        if shows_crowding {
+            report.add_share("cloak", "baseline_crowded", None);
+        }
     }
     Ok(())
 }

@@ -61,7 +61,7 @@ pub(super) async fn takeover(rig: &mut Rig, mut options: Options) -> Result<Repo
     let standby = installation.serve().await?;
 
     let bar = rig.step("cloak: killing the gateway under load", 1);
-    let jobs = plan.workload.endless()?;
+    let jobs = plan.workload.endless(&cloak.client.history)?;
     let mut load = cloak
         .client
         .start(&cloak.destination, jobs, plan.traffic)

@@ -3,6 +3,7 @@
 use anyhow::Result;
 use cloak_engine::{Ack, Settings};
 
+use super::compare::on_a_new_store;
 use crate::client::Traffic;
 use crate::options::Options;
 use crate::plan::{self, Plan};
@@ -117,7 +118,7 @@ async fn by_batch(rig: &mut Rig, options: &Options, plan: &Plan) -> Result<Sweep
     for factor in BATCH_FACTORS {
         let batch = least.max((factor * f64::from(plan.shape.batch())) as u32);
         options.shape.batch = Some(batch);
-        points.push(on_a_new_store(rig, &options, "batch", batch.into()).await?);
+        points.push(point(rig, &options, batch.into()).await?);
     }
     Ok(Sweep {
         varied: "batch",
@@ -139,7 +140,7 @@ async fn by_size(rig: &mut Rig, options: &Options, plan: &Plan) -> Result<Sweep>
     let mut points = Vec::new();
     for size in SIZES {
         (options.value_size, options.cache) = (Some(size), Some(cached * size));
-        points.push(on_a_new_store(rig, &options, "size", size as f64).await?);
+        points.push(point(rig, &options, size as f64).await?);
     }
     Ok(Sweep {
         varied: "value bytes",
@@ -149,19 +150,7 @@ async fn by_size(rig: &mut Rig, options: &Options, plan: &Plan) -> Result<Sweep>
     })
 }
 
-async fn on_a_new_store(
-    rig: &mut Rig,
-    options: &Options,
-    varied: &str,
-    value: f64,
-) -> Result<Point> {
-    let plan = Plan::new(options)?;
-    let mut cloak = Embedded::loaded(rig, &options.place, &plan).await?.system;
-    cloak.label = format!("{varied} {value}");
-    let figures = cloak
-        .timed(rig, &plan.workload, plan.traffic, plan.window)
-        .await?;
-    drop(cloak);
-    rig.undo_all().await;
+async fn point(rig: &mut Rig, options: &Options, value: f64) -> Result<Point> {
+    let figures = on_a_new_store(rig, options, &Plan::new(options)?).await?;
     Ok(Point { value, figures })
 }

@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use cloak_engine::Ack;
 
-use super::compare::{at_its_best, replay};
+use super::compare::{at_its_best, on_a_new_store};
 use crate::client::Destination;
 use crate::floor::{Floor, round_trip_ms};
 use crate::measure::System;
@@ -21,10 +21,7 @@ pub(super) async fn paper_batch(rig: &mut Rig, mut options: Options) -> Result<R
     options.beat(4000, 20);
     options.times(3, 10);
     let plan = Plan::new(&options)?;
-    let cloak = Embedded::loaded(rig, &options.place, &plan).await?.system;
-    let figures = replay(rig, &cloak, &options, &plan.workload, plan.traffic).await?;
-    drop(cloak);
-    rig.undo_all().await;
+    let figures = on_a_new_store(rig, &options, &plan).await?;
     let floor = Floor::measure(&plan.shape)?;
     let [cipher, loopback] = [floor.cipher, floor.loopback].map(|time| 1e3 * time.as_secs_f64());
 
@@ -76,11 +73,7 @@ pub(super) async fn direct(rig: &mut Rig, mut options: Options) -> Result<Report
     options.times(2, 8);
     let plan = Plan::new(&options)?;
     let mut report = Report::new(plan.describe());
-    let cloak = Embedded::loaded(rig, &options.place, &plan).await?.system;
-    let figures = replay(rig, &cloak, &options, &plan.workload, plan.traffic).await?;
-    report.add_run("cloak", figures);
-    drop(cloak);
-    rig.undo_all().await;
+    report.add_run("cloak", on_a_new_store(rig, &options, &plan).await?);
 
     let store = Site::for_baseline(rig, &options.place).await?.store;
     let sdk = System::unprotected("direct calls", &plan.workload, Destination::Direct(store))?;

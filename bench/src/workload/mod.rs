@@ -3,10 +3,13 @@
 mod recency;
 
 use std::str::FromStr;
-use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context, Result, ensure};
 use cloak_planner::{Op, Trace};
+use parking_lot::Mutex;
+use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use rand_distr::{Distribution, Zipf};
@@ -63,6 +66,14 @@ pub(crate) struct Workload {
     pub trace: Option<Arc<Trace>>,
 }
 
+/// What the loads on one store have used so far. Each goes on from there: to draw the same keys
+/// again would be another workload, and one that finds them crowded into a few sets.
+#[derive(Default)]
+pub(crate) struct History {
+    loads: AtomicU64,
+    recency: OnceLock<Arc<Mutex<Recency>>>,
+}
+
 impl Workload {
     /// Refuses a trace with a value that is too large to send.
     pub(crate) fn check_trace(trace: &Trace) -> Result<()> {
@@ -77,7 +88,7 @@ impl Workload {
     }
 
     /// The workload's operations, without end.
-    pub(crate) fn endless(&self) -> Result<Jobs> {
+    pub(crate) fn endless(&self, history: &History) -> Result<Jobs> {
         if let Some(pass) = self.trace_pass() {
             return Ok(Box::new(pass.cycle()));
         }
@@ -91,13 +102,15 @@ impl Workload {
         let rank = move |rng: &mut ChaCha8Rng| (zipf.sample(rng) as u32).clamp(1, keys);
         let mut pick: Box<dyn FnMut(&mut ChaCha8Rng) -> u32 + Send> = match self.pattern {
             Pattern::Recency => {
-                let mut list = Recency::new(keys);
-                Box::new(move |rng| list.touch(rank(rng) as usize))
+                let new = || Arc::new(Mutex::new(Recency::new(keys)));
+                let list = history.recency.get_or_init(new).clone();
+                Box::new(move |rng| list.lock().touch(rank(rng) as usize))
             }
             Pattern::Popularity => Box::new(move |rng| keys - rank(rng)),
             Pattern::Uniform => Box::new(move |rng| rng.random_range(0..keys)),
         };
         let mut rng = ChaCha8Rng::seed_from_u64(self.seed);
+        rng.set_stream(history.loads.fetch_add(1, Relaxed));
         Ok(Box::new(std::iter::repeat_with(move || {
             let writes = rng.random_bool(write_share);
             let op = if writes { Op::Put } else { Op::Get };
@@ -122,10 +135,18 @@ impl Workload {
         }))
     }
 
-    /// One `op` for each key, in order.
+    /// One `op` for each key, in order. A trace's keys are numbered as it first uses them, which
+    /// no store would know, so they come shuffled.
     pub(crate) fn every_key(&self, op: Op) -> Jobs {
-        let sizes = self.sizes().into_iter().zip(0..);
-        Box::new(sizes.map(move |(size, key)| Job { op, key, size }))
+        let mut sizes: Vec<_> = self.sizes().into_iter().zip(0..).collect();
+        if self.trace.is_some() {
+            sizes.shuffle(&mut ChaCha8Rng::seed_from_u64(self.seed));
+        }
+        Box::new(
+            sizes
+                .into_iter()
+                .map(move |(size, key)| Job { op, key, size }),
+        )
     }
 
     /// The largest value that each key ever holds.
@@ -196,7 +217,7 @@ pub(crate) mod tests {
     /// The shares of immediate repeats, of the most used key and of writes.
     fn shares(pattern: Pattern) -> [f64; 3] {
         const JOBS: usize = 50_000;
-        let jobs = workload(100, pattern).endless().unwrap();
+        let jobs = workload(100, pattern).endless(&History::default()).unwrap();
         let jobs: Vec<Job> = jobs.take(JOBS).collect();
         let repeats = jobs.windows(2).filter(|two| two[0].key == two[1].key);
         let uses = (0..100).map(|key| jobs.iter().filter(|job| job.key == key).count());
@@ -220,6 +241,20 @@ pub(crate) mod tests {
     }
 
     #[test]
+    fn a_second_load_draws_anew_and_finds_the_first_one_s_keys_recent() {
+        let (mut workload, history) = (workload(100_000, Pattern::Recency), History::default());
+        let keys = |workload: &Workload| -> Vec<_> {
+            let jobs = workload.endless(&history).unwrap();
+            jobs.take(100).map(|job| job.key).collect()
+        };
+        workload.skew = 0.0;
+        let (first, second) = (keys(&workload), keys(&workload));
+        assert!(first.iter().all(|key| !second.contains(key)));
+        workload.skew = 10.0;
+        assert_eq!(keys(&workload)[0], second[99]);
+    }
+
+    #[test]
     fn a_trace_s_keys_are_loaded_at_their_largest_size() {
         let text = "op,key,size\nput,a,3000\nget,b,1\nput,a,50\n";
         let traced = Workload {
@@ -228,6 +263,14 @@ pub(crate) mod tests {
         };
         assert_eq!(traced.sizes(), [3000, MIN_VALUE_BYTES as u32]);
         assert_eq!(traced.blocks(1024), 4);
-        assert_eq!(traced.endless().unwrap().nth(5).unwrap().size, 50);
+        assert_eq!(
+            traced
+                .endless(&History::default())
+                .unwrap()
+                .nth(5)
+                .unwrap()
+                .size,
+            50
+        );
     }
 }
