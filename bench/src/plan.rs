@@ -97,13 +97,25 @@ pub(crate) fn workload(options: &Options) -> Result<Workload> {
     })
 }
 
-/// By default four batches' worth of operations are in flight, which keeps every set's queue busy.
+/// How many operations a closed loop keeps in flight, unless told.
+fn usual_in_flight(options: &Options, batch: usize) -> usize {
+    let per_request = options.per_request.unwrap_or(1);
+    match options.place {
+        // A request ends with its slowest operation, so more are in flight than are waiting.
+        _ if per_request > 1 => 8 * batch,
+        // This keeps every set's queue busy.
+        Place::S3(_) | Place::Target(_) => 4 * batch,
+        // Here the cores are the limit, and each connection makes every request dearer.
+        _ if options.ack == Some(Ack::Memory) && options.trace.is_none() => batch / 2,
+        _ => batch,
+    }
+}
+
 pub(crate) fn traffic(options: &Options, workload: &Workload, batch: u32) -> Result<Traffic> {
     let largest = workload.largest_value();
     let pipeline = options.pipeline.unwrap_or(1);
     let per_request = options.per_request.unwrap_or(1);
-    // A request ends with its slowest operation, so more of them are in flight than are waiting.
-    let wanted = batch as usize * if per_request > 1 { 8 } else { 4 };
+    let wanted = usual_in_flight(options, batch as usize);
     // In an open loop, four seconds' worth of arrivals.
     let wanted = options.rate.map_or(wanted, |rate| (4.0 * rate) as usize);
     let affordable = (256 << 20) / (largest * pipeline * per_request);
@@ -191,7 +203,7 @@ fn favour_speed(wishes: &mut Wishes, blocks: u64, block_size: u64, per_request: 
     let span = u64::from(wishes.span.unwrap_or(1).max(1));
     let batch = *wishes.batch.get_or_insert(paper_batch(blocks / span));
     // A request for each operation leaves less of the machine to the batches.
-    let micros_a_slot = if per_request.unwrap_or(1) > 1 { 5 } else { 12 };
+    let micros_a_slot = if per_request.unwrap_or(1) > 1 { 12 } else { 16 };
     let micros = u64::from(batch) * micros_a_slot * block_size.div_ceil(2048);
     wishes
         .interval

@@ -41,6 +41,8 @@ pub(super) async fn throughput(rig: &mut Rig, mut options: Options) -> Result<Re
     if also_durable {
         let mut durable = plan.clone();
         durable.settings.ack = Ack::Durable;
+        options.ack = Some(Ack::Durable);
+        durable.traffic = plan::traffic(&options, &plan.workload, plan.shape.batch())?;
         report.add_run(
             "cloak_durable",
             on_a_new_store(rig, &options, &durable).await?,
