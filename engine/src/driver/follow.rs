@@ -16,7 +16,7 @@ use crate::witness::Sighting;
 const REPLAY_CHUNK_BYTES: usize = 8 << 20;
 const REPLAY_CHUNK_RECORDS: usize = 32;
 const REPLAY_CHUNKS: usize = 3;
-/// Added to each padded step, for a thread to wake and take it up.
+/// For a thread to wake and take up a step. A guard allows for that, and a replay's times do not.
 const HANDOVER: Duration = Duration::from_millis(3);
 const LONGEST_POLL: Duration = Duration::from_secs(1);
 
