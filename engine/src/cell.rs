@@ -54,6 +54,14 @@ impl Cell {
         }
     }
 
+    /// The same, for a last use.
+    pub(crate) fn into_bytes(self) -> Option<Bytes> {
+        match self {
+            Self::Memory(bytes) => Some(bytes),
+            other => other.bytes(),
+        }
+    }
+
     /// The cell of the whole block.
     pub(crate) fn whole(&self) -> &Self {
         match self {
@@ -65,6 +73,9 @@ impl Cell {
 
 impl internal::Cell for Cell {
     fn detach(&self) -> Self {
+        if let Self::Memory(bytes) = self {
+            return Self::Memory(bytes.detach());
+        }
         let copy = self.bytes().map(|bytes| Self::Memory(bytes.detach()));
         copy.unwrap_or_else(|| self.clone())
     }

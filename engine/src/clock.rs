@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use cloak_protocol::UploadId;
 pub(crate) use cloak_protocol::internal::Moment;
 use parking_lot::Mutex;
 use rand::SeedableRng;
@@ -89,10 +90,16 @@ impl Clock {
         }
     }
 
-    pub(crate) fn fresh_id(&self) -> cloak_protocol::UploadId {
-        match self {
-            Self::Real => crate::upload_ids::next(real_now(), || self.fresh_rng()),
-            Self::Simulated { .. } => cloak_protocol::UploadId::random(&mut self.fresh_rng()),
+    pub(crate) fn fresh_id(&self) -> UploadId {
+        self.fresh_ids()()
+    }
+
+    /// Gives ids for one step of work, which does not wait in between.
+    pub(crate) fn fresh_ids(&self) -> impl Fn() -> UploadId {
+        let now = self.now();
+        move || match self {
+            Self::Real => crate::upload_ids::next(now, || self.fresh_rng()),
+            Self::Simulated { .. } => UploadId::random(&mut self.fresh_rng()),
         }
     }
 

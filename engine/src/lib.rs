@@ -42,6 +42,8 @@ mod vitals;
 mod witness;
 
 pub use clients::reader::{Object, ObjectReader};
+#[doc(hidden)]
+pub use clients::submit::{Fate, Op, Outcome};
 pub use clients::upload::Upload;
 pub use cloak_pace::Pace;
 pub use cloak_protocol::{

@@ -12,7 +12,7 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::cell::Cell;
-use crate::clients::admission::{Permit, Pool, Ticket};
+use crate::clients::admission::{Permit, Place, Pool, Ticket};
 use crate::clock::{Clock, Moment};
 use crate::depot::Depot;
 use crate::journal::Journal;
@@ -164,6 +164,12 @@ impl Shared {
         let permit = self.requests.take(self.request_limit.load(Relaxed));
         // A stalled gateway's places may all be taken; the stall is the more useful answer.
         permit.map_or_else(|| self.serve(|_, _| Err(Error::Busy)), Ok)
+    }
+
+    /// A place for one of many operations. The last eighth is left to single ones.
+    pub(crate) fn bulk_place(&self) -> Option<Place> {
+        let limit = self.request_limit.load(Relaxed);
+        self.requests.place(limit - limit / 8)
     }
 
     /// Runs the first step of a client's operation.

@@ -21,7 +21,9 @@ impl Source {
             .take_if(|(seeded, _)| now.abs_diff(*seeded) >= SEED_LIFE);
         let (_, rng) = self.0.get_or_insert_with(|| (now, seed()));
         // This keeps the position, so two ids differ also where the clock is coarse.
-        rng.set_stream(now.as_nanos() as u64);
+        if rng.get_stream() != now.as_nanos() as u64 {
+            rng.set_stream(now.as_nanos() as u64);
+        }
         UploadId::random(rng)
     }
 }

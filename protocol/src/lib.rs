@@ -71,6 +71,7 @@ pub mod internal {
     pub use crate::namespace::journaled::{Description, Journaled};
     pub use crate::namespace::pack::Packing;
     pub use crate::namespace::queries::OpenPage;
+    pub use crate::namespace::reads::Whole;
     pub use crate::namespace::shares::Share;
     pub use crate::replay::Halves;
     pub use crate::schedule::drafts::{PieceCells, Plan};

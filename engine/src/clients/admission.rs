@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use cloak_protocol::Error;
+use parking_lot::Mutex;
 use tokio::runtime::{Handle, RuntimeFlavor};
 use tokio::sync::oneshot;
 
@@ -26,15 +27,15 @@ impl Pool {
     }
 
     /// Takes a place unless `limit` are taken. Nobody queues for one: a refusal is quick.
+    pub(crate) fn place(&self, limit: usize) -> Option<Place> {
+        let next = |taken| (taken < limit).then_some(taken + 1);
+        self.0.fetch_update(Relaxed, Relaxed, next).ok()?;
+        Some(Place(self.clone()))
+    }
+
+    /// The same, as a place that can be shared.
     pub(crate) fn take(&self, limit: usize) -> Option<Permit> {
-        self.0
-            .fetch_update(Relaxed, Relaxed, |taken| {
-                (taken < limit).then_some(taken + 1)
-            })
-            .ok()?;
-        Some(Permit {
-            _place: Arc::new(Place(self.clone())),
-        })
+        self.place(limit).map(Permit::from)
     }
 }
 
@@ -44,7 +45,15 @@ pub(crate) struct Permit {
     _place: Arc<Place>,
 }
 
-struct Place(Pool);
+impl From<Place> for Permit {
+    fn from(place: Place) -> Self {
+        Self {
+            _place: Arc::new(place),
+        }
+    }
+}
+
+pub(crate) struct Place(Pool);
 
 impl Drop for Place {
     fn drop(&mut self) {
@@ -52,33 +61,78 @@ impl Drop for Place {
     }
 }
 
-/// Stands for a waiting client inside the namespace. It keeps the client's permit, because a client
+/// Stands for a waiting client inside the namespace. It keeps the client's place, because a client
 /// that hangs up cancels nothing, and its work must still count against the limit.
 pub(crate) struct Ticket {
-    sender: Option<oneshot::Sender<Result<Reply, Error>>>,
-    _permit: Permit,
+    client: Client,
     /// The blocks of its change, until the journal takes them over.
     pub(crate) staged: Option<Box<Staged>>,
-    /// The client's runtime, if that has threads of its own and so is sure to be running.
-    home: Option<Handle>,
+}
+
+enum Client {
+    Alone {
+        permit: Permit,
+        sender: Option<oneshot::Sender<Result<Reply, Error>>>,
+        home: Option<Handle>,
+    },
+    /// With its index in the group.
+    Member(Place, Option<Arc<Group>>, usize),
 }
 
 pub(crate) type Answer = oneshot::Receiver<Result<Reply, Error>>;
+/// By index. A ticket that was dropped has none.
+pub(crate) type Answers = Vec<(usize, Result<Reply, Error>)>;
+
+/// Gathers the answers to many tickets, and sends them when the last of those is gone.
+pub(crate) struct Group {
+    answers: Mutex<Answers>,
+    sender: Option<oneshot::Sender<Answers>>,
+    home: Option<Handle>,
+}
+
+impl Group {
+    pub(crate) fn new() -> (Arc<Self>, oneshot::Receiver<Answers>) {
+        let (sender, answers) = oneshot::channel();
+        let group = Self {
+            answers: Mutex::default(),
+            sender: Some(sender),
+            home: home(),
+        };
+        (Arc::new(group), answers)
+    }
+
+    pub(crate) fn ticket(self: &Arc<Self>, place: Place, index: usize) -> Ticket {
+        Ticket {
+            client: Client::Member(place, Some(self.clone()), index),
+            staged: None,
+        }
+    }
+}
+
+impl Drop for Group {
+    fn drop(&mut self) {
+        if let Some(sender) = self.sender.take() {
+            _ = sender.send(std::mem::take(self.answers.get_mut()));
+        }
+    }
+}
+
+/// The caller's runtime, if that has threads of its own and so is sure to be running.
+fn home() -> Option<Handle> {
+    let home = Handle::try_current().ok();
+    home.filter(|home| home.runtime_flavor() == RuntimeFlavor::MultiThread)
+}
 
 impl Ticket {
     pub(crate) fn new(permit: Permit) -> (Self, Answer) {
         let (sender, answer) = oneshot::channel();
-        (
-            Self {
-                sender: Some(sender),
-                _permit: permit,
-                staged: None,
-                home: Handle::try_current()
-                    .ok()
-                    .filter(|home| home.runtime_flavor() == RuntimeFlavor::MultiThread),
-            },
-            answer,
-        )
+        let client = Client::Alone {
+            permit,
+            sender: Some(sender),
+            home: home(),
+        };
+        let staged = None;
+        (Self { client, staged }, answer)
     }
 
     /// Makes a ticket only if the namespace asks for one, and leaves its answer in `answer`.
@@ -92,17 +146,43 @@ impl Ticket {
 
     /// Tells the client that there will be no answer.
     pub(crate) fn give_up(&mut self, error: &Error) {
-        if let Some(sender) = self.sender.take() {
-            _ = sender.send(Err(error.clone()));
+        match &mut self.client {
+            Client::Alone { sender, .. } => send(sender.take(), Err(error.clone())),
+            Client::Member(_, group, index) => gather(group.take(), *index, Err(error.clone())),
         }
     }
 
+    /// The place goes first, so that a client at the limit can go on as soon as it wakes.
     fn answer(self, reply: Reply) {
-        // First, so that a client at the limit can start its next operation as soon as it wakes.
-        drop(self._permit);
-        if let Some(sender) = self.sender {
-            _ = sender.send(Ok(reply));
+        match self.client {
+            Client::Alone { permit, sender, .. } => {
+                drop(permit);
+                send(sender, Ok(reply));
+            }
+            Client::Member(place, group, index) => {
+                drop(place);
+                gather(group, index, Ok(reply));
+            }
         }
+    }
+
+    fn home(&self) -> Option<&Handle> {
+        match &self.client {
+            Client::Alone { home, .. } => home.as_ref(),
+            Client::Member(_, group, _) => group.as_ref()?.home.as_ref(),
+        }
+    }
+}
+
+fn send(sender: Option<oneshot::Sender<Result<Reply, Error>>>, answer: Result<Reply, Error>) {
+    if let Some(sender) = sender {
+        _ = sender.send(answer);
+    }
+}
+
+fn gather(group: Option<Arc<Group>>, index: usize, answer: Result<Reply, Error>) {
+    if let Some(group) = group {
+        group.answers.lock().push((index, answer));
     }
 }
 
@@ -112,10 +192,9 @@ impl Ticket {
 /// the clients' runtime as one task, which hands them out there.
 pub(crate) fn answer(mut replies: Vec<(Ticket, Reply)>) {
     while let Some((first, _)) = replies.first() {
-        let home = first.home.clone();
+        let home = first.home().cloned();
         let id = home.as_ref().map(Handle::id);
-        let lives_elsewhere =
-            |(ticket, _): &mut (Ticket, _)| ticket.home.as_ref().map(Handle::id) != id;
+        let lives_elsewhere = |(ticket, _): &mut (Ticket, _)| ticket.home().map(Handle::id) != id;
         let others = replies.extract_if(.., lives_elsewhere).collect();
         let replies = std::mem::replace(&mut replies, others);
         match home {
@@ -140,7 +219,12 @@ async fn hand_out(replies: Vec<(Ticket, Reply)>) {
 pub(crate) fn received(
     outcome: Result<Result<Reply, Error>, oneshot::error::RecvError>,
 ) -> Result<Reply, Error> {
-    outcome.unwrap_or_else(|_| Err(Error::Unavailable("stopped".into())))
+    outcome.unwrap_or_else(|_| Err(stopped()))
+}
+
+/// For a ticket that was dropped with its namespace.
+pub(crate) fn stopped() -> Error {
+    Error::Unavailable("stopped".into())
 }
 
 /// Waits until a change is durable or refused.

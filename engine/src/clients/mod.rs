@@ -7,5 +7,6 @@ mod multipart;
 mod objects;
 pub(crate) mod reader;
 mod settings;
+pub(crate) mod submit;
 pub(crate) mod upload;
 mod versions;

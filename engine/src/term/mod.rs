@@ -185,7 +185,7 @@ impl Term {
         let now = self.shared.clock.now();
         let deadline = Some(start + patience * 7 / 8).filter(|&deadline| deadline > now);
         let area = self.catalog_area(tick, deadline.unwrap_or(now + patience / 2));
-        let mut record = plan.into_record((lease, mark), area, |cell| self.load(&cell))?;
+        let mut record = plan.into_record((lease, mark), area, |cell| self.load(cell))?;
         if let Some(tenancy) = &self.tenancy {
             record.stamp(Stamp {
                 writer: tenancy.writer,
@@ -267,7 +267,7 @@ impl Term {
         let piece = self
             .schedule
             .piece(tick, &mut self.shared.clock.fresh_rng());
-        let piece = piece.map(|piece| piece.into_draft(|cell| self.load(&cell)));
+        let piece = piece.map(|piece| piece.into_draft(|cell| self.load(cell)));
         let (clock, sealers) = (&self.shared.clock, self.shared.tuning.sealers);
         let objects = piece
             .transpose()?
@@ -358,11 +358,11 @@ impl Term {
         }
     }
 
-    fn load(&mut self, cell: &Cell) -> Result<Bytes, Setback> {
+    fn load(&mut self, cell: Cell) -> Result<Bytes, Setback> {
         match &mut self.tenancy {
-            Some(tenancy) => tenancy.load(cell).map_err(lost),
+            Some(tenancy) => tenancy.load(&cell).map_err(lost),
             None => Ok(cell
-                .bytes()
+                .into_bytes()
                 .expect("without a disk every block is in memory")),
         }
     }

@@ -17,7 +17,7 @@ use crate::format::block_name::{BlockName, UploadId};
 use crate::map::Map;
 use crate::schedule::mail::Orders;
 use crate::schedule::positions::{Block, Handle};
-use crate::{Error, ObjectInfo, PartInfo};
+use crate::{ETag, Error, ObjectInfo, PartInfo};
 
 /// Idle readers and writers are looked for once in this many orders, since that walks all of them.
 const IDLE_SCAN_ORDERS: u32 = 16;
@@ -47,8 +47,28 @@ struct Reader {
     is_bulk: bool,
 }
 
+/// What became of a read of a whole value that has no reader.
+pub enum Whole<C> {
+    /// Its tag, its size, and its block, perhaps padded, unless it is empty.
+    Found(ETag, u64, Option<C>),
+    /// The block will come with the ticket.
+    Awaited(ETag, u64),
+    /// It was not wanted, or has more than one block. Nothing has happened.
+    Left,
+}
+
+/// One block of a value, and who asks for it.
+struct Want {
+    value: (Value, UploadId),
+    index: u32,
+    is_first: bool,
+    reader: Option<ReaderId>,
+    /// The blocks that its client waits for before it. A bulk read comes behind all that wait.
+    ahead: Option<u32>,
+}
+
 struct Waiter<T> {
-    reader: ReaderId,
+    reader: Option<ReaderId>,
     /// Its value's, if the block is a pack.
     bytes: Option<Range<usize>>,
     ticket: T,
@@ -203,14 +223,63 @@ impl<T, C: Cell> Namespace<T, C> {
         kept: impl FnOnce(BlockName) -> Option<C>,
         ticket: impl FnOnce() -> T,
     ) -> Result<Option<C>, Error> {
-        let state = self.readers.open.get(&reader).ok_or(Error::TimedOut)?;
-        let (value, id) = state.segments[segment].expect("an empty segment has no blocks");
+        let state = self.readers.open.get_mut(&reader).ok_or(Error::TimedOut)?;
+        state.active = self.now;
+        let want = Want {
+            value: state.segments[segment].expect("an empty segment has no blocks"),
+            index,
+            is_first: index == 0 && segment == 0,
+            reader: Some(reader),
+            ahead: (!state.is_bulk).then_some(state.waiting),
+        };
+        self.find_or_await(want, kept, ticket)
+    }
+
+    /// Reads a value of at most one block in one step, if `is_wanted` agrees to its size. A read
+    /// that waits holds its block, so it needs no reader.
+    pub fn read_whole(
+        &mut self,
+        (bucket, key): (&str, &str),
+        is_wanted: impl FnOnce(u64) -> bool,
+        ticket: impl FnOnce() -> T,
+    ) -> Result<Whole<C>, Error> {
+        let entry = self.object(bucket, key, None)?;
+        let body = entry.body();
+        let (etag, size) = (body.etag(), body.size);
+        let id = match body.content {
+            Content::Empty => None,
+            Content::Upload(id) if size <= self.shape.block_size() as u64 => Some(id),
+            _ => return Ok(Whole::Left),
+        };
+        let value = match entry.upload.zip(id) {
+            _ if !is_wanted(size) => return Ok(Whole::Left),
+            None => return Ok(Whole::Found(etag, size, None)),
+            Some(value) => value,
+        };
+        let want = Want {
+            value,
+            index: 0,
+            is_first: true,
+            reader: None,
+            ahead: (self.lane != BULK).then_some(0),
+        };
+        Ok(match self.find_or_await(want, |_| None, ticket)? {
+            None => Whole::Awaited(etag, size),
+            block => Whole::Found(etag, size, block),
+        })
+    }
+
+    fn find_or_await(
+        &mut self,
+        want: Want,
+        kept: impl FnOnce(BlockName) -> Option<C>,
+        ticket: impl FnOnce() -> T,
+    ) -> Result<Option<C>, Error> {
+        let ((value, id), index, reader) = (want.value, want.index, want.reader);
         let (upload, bytes) = (self.home(value), self.packed_at(value));
         let id = self.packs.get(upload).map_or(id, |pack| pack.id);
         let found = |cell| Ok(Some(cut(cell, bytes.clone())));
         let readers = &mut self.readers;
-        let state = readers.open.get_mut(&reader).ok_or(Error::TimedOut)?;
-        state.active = self.now;
         let (block, held) = (Block { upload, index }, &mut self.holders[upload]);
         let writer = self.writers.get(upload);
         // Only a write that was acknowledged early is read before it has a slot.
@@ -236,21 +305,21 @@ impl<T, C: Cell> Namespace<T, C> {
         }
         if let Some(cell) = self.shelf.resident(block) {
             self.usage.resident_hits += 1;
-            return found(cell);
+            return Ok(Some(match bytes {
+                Some(bytes) => cell.clone().part(bytes).detach(),
+                None => cell.detach(),
+            }));
         }
         if let Some(cell) = kept(id.block(index)) {
             self.usage.cache_hits += 1;
             return found(cell);
         }
 
-        let ahead = match state.is_bulk {
-            true => readers.waiting.len() as u32,
-            false => state.waiting,
-        };
+        let ahead = want.ahead.unwrap_or(readers.waiting.len() as u32);
         let waiters = match readers.waiting.entry(block) {
             Slot::Occupied(waiters) => waiters.into_mut(),
             Slot::Vacant(vacant) => {
-                let crowd = (index == 0 && segment == 0).then_some(held.first_set);
+                let crowd = want.is_first.then_some(held.first_set);
                 if let Some(set) = crowd {
                     let crowd = readers.crowds.entry(set).or_default();
                     if *crowd >= self.limits.readers_per_set {
@@ -264,7 +333,9 @@ impl<T, C: Cell> Namespace<T, C> {
                 vacant.insert(Waiters { tickets, crowd })
             }
         };
-        state.waiting += 1;
+        if let Some(state) = reader.and_then(|it| readers.open.get_mut(&it)) {
+            state.waiting += 1;
+        }
         waiters.tickets.push(Waiter {
             reader,
             bytes,
@@ -312,7 +383,7 @@ impl<T, C: Cell> Namespace<T, C> {
             self.shelf.cache(block, blocks, &cell);
         }
         for waiter in waiters.tickets {
-            if let Some(state) = self.readers.open.get_mut(&waiter.reader) {
+            if let Some(state) = waiter.reader.and_then(|it| self.readers.open.get_mut(&it)) {
                 state.waiting -= 1;
                 state.active = self.now;
             }

@@ -40,8 +40,8 @@ impl<C: Cell> Shelf<C> {
         self.cache.as_ref().is_some_and(|it| it.contains(&block))
     }
 
-    pub(super) fn resident(&self, block: Block) -> Option<C> {
-        self.resident.get(&block).map(|(_, cell)| cell.detach())
+    pub(super) fn resident(&self, block: Block) -> Option<&C> {
+        self.resident.get(&block).map(|(_, cell)| cell)
     }
 
     /// Caches a block of an upload that is `blocks` long.

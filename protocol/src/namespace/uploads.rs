@@ -75,10 +75,21 @@ impl<T, C: Cell> Namespace<T, C> {
         ticket: T,
     ) -> Result<Submitted, Error> {
         let open = self.writers.unfinished.remove(&id).ok_or(Error::TimedOut)?;
-        let upload = open.upload;
-        let submitted = self.finish(open, last, finish, ticket);
-        self.release(upload);
-        submitted
+        self.finish(open, last, finish, ticket)
+    }
+
+    /// Begins and finishes, in one step, an upload that has no block before its last.
+    pub fn write_whole(
+        &mut self,
+        (id, bucket, key): (UploadId, &str, &str),
+        last: Option<C>,
+        finish: Finish<'_>,
+        ticket: T,
+    ) -> Result<Submitted, Error> {
+        let name = name::object(bucket, key)?;
+        self.bucket_entry(bucket)?;
+        let open = self.reserve(id, name, None, Some(finish.last.len() as u64))?;
+        self.finish(open, last, finish, ticket)
     }
 
     /// Drops an upload that was not finished. Nothing has changed.
@@ -95,6 +106,18 @@ impl<T, C: Cell> Namespace<T, C> {
         owner: Option<Box<[u8]>>,
         length: Option<u64>,
     ) -> Result<(), Error> {
+        let open = self.reserve(id, name, owner, length)?;
+        self.writers.unfinished.insert(id, open);
+        Ok(())
+    }
+
+    fn reserve(
+        &mut self,
+        id: UploadId,
+        name: Name,
+        owner: Option<Box<[u8]>>,
+        length: Option<u64>,
+    ) -> Result<Unfinished<T>, Error> {
         let is_kept = self.catalog.versioning_at(&name) == Some(Versioning::Enabled);
         let old = self.catalog.get(&name).filter(|_| !is_kept);
         let replaces = old.map_or(0, |old| self.freed_with(old));
@@ -107,14 +130,12 @@ impl<T, C: Cell> Namespace<T, C> {
         let claim = self.claim_value((Claim { size: 0, replaces }, 0), length.unwrap_or(0))?;
         let upload = self.holders.insert(0);
         self.writers.add(upload, id, claim, (self.now, self.lane));
-        let open = Unfinished {
+        Ok(Unfinished {
             upload,
             name,
             owner,
             paused: None,
-        };
-        self.writers.unfinished.insert(id, open);
-        Ok(())
+        })
     }
 
     /// Wakes the paused uploads that have room again.
@@ -178,6 +199,19 @@ impl<T, C: Cell> Namespace<T, C> {
     }
 
     fn finish(
+        &mut self,
+        open: Unfinished<T>,
+        last: Option<C>,
+        finish: Finish<'_>,
+        ticket: T,
+    ) -> Result<Submitted, Error> {
+        let upload = open.upload;
+        let submitted = self.submit_upload(open, last, finish, ticket);
+        self.release(upload);
+        submitted
+    }
+
+    fn submit_upload(
         &mut self,
         open: Unfinished<T>,
         last: Option<C>,

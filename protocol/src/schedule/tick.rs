@@ -167,13 +167,19 @@ impl<C: Clone> Schedule<C> {
         let (number, batch) = (shape.open_set(tick), shape.at(tick).batch() as usize);
         let first = (tick - shape.period(number).start()) as usize * batch;
         let (set, mut blocks) = (self.sets.resident_mut(number), Vec::with_capacity(batch));
-        for order in 0..batch {
-            // If a new block has taken the slot meanwhile, the read is dropped.
-            let Resident::Arriving(block) = set.slots[first + order] else {
+        // If a new block has taken the slot meanwhile, the read is dropped.
+        let awaited = |order| match set.slots[first + order] {
+            Resident::Arriving(block) => Some((block, self.map.name(block))),
+            _ => None,
+        };
+        for (order, awaited) in Vec::from_iter((0..batch).map(awaited))
+            .into_iter()
+            .enumerate()
+        {
+            let Some((block, name)) = awaited else {
                 cell(order, None)?;
                 continue;
             };
-            let name = self.map.name(block);
             let held = cell(order, Some(name))?.expect("a block has a cell");
             set.slots[first + order] = Resident::Held(block, held.clone());
             blocks.push((block, name.upload, held));

@@ -11,6 +11,7 @@ use axum::body::{Body, HttpBody};
 use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
+use cloak_engine::Engine;
 use futures::TryStreamExt;
 use http::header::CONTENT_TYPE;
 use http::{HeaderMap, HeaderValue};
@@ -81,6 +82,7 @@ pub(super) async fn post<B: Backend>(
     share.grow(jobs.len() * BYTES_PER_OPERATION)?;
     let runner = Runner {
         backend: &rest.backend.bulk(),
+        engine: rest.engine.as_ref().map(Engine::bulk),
         bucket: &target.bucket,
         may_write: grant.allows(Action::Write, &target.bucket),
         share: &share,
