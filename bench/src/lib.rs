@@ -40,12 +40,28 @@ pub async fn run(
 
 /// As [`run`], with [`Extras`].
 pub async fn run_with(
-    mut options: Options,
+    options: Options,
     extras: Extras,
     progress: Progress,
     interrupted: impl Future<Output = ()>,
 ) -> Result<Option<Report>> {
     extras.check(&options)?;
+    let (mut interrupted, mut reports) = (std::pin::pin!(interrupted), Vec::new());
+    for _ in 0..extras.runs.unwrap_or(1) {
+        match run_once(options.clone(), &extras, progress, &mut interrupted).await? {
+            Some(report) => reports.push(report),
+            None => return Ok(None),
+        }
+    }
+    Ok(Some(Report::median(reports)))
+}
+
+async fn run_once(
+    mut options: Options,
+    extras: &Extras,
+    progress: Progress,
+    interrupted: impl Future<Output = ()>,
+) -> Result<Option<Report>> {
     let mut rig = rig::Rig::new(progress);
     let mut latency = extras.latency;
     if let Some(scenario) = extras.disk_scenario {

@@ -179,11 +179,14 @@ pub struct Extras {
     pub disk_scenario: Option<DiskScenario>,
     /// The `redis://` URL of a Valkey or Redis server, which [`Scenario::Throughput`] measures too.
     pub valkey: Option<String>,
+    /// Runs the whole scenario this often, and reports the median of each result.
+    pub runs: Option<usize>,
 }
 
 impl Extras {
     /// As [`Options::check`], for `options` with these extras.
     pub fn check(&self, options: &Options) -> Result<()> {
+        within("--runs", self.runs, 1..=99)?;
         let is_ours = !matches!(options.place, Place::Target(_));
         ensure!(
             is_ours || self.latency.is_none(),

@@ -176,7 +176,7 @@ fn shape(options: &Options, workload: &Workload) -> Result<Shape> {
     let block_size = *wishes
         .block_size
         .get_or_insert(value_size.clamp(16, 64 << 10));
-    let blocks = workload.blocks(block_size);
+    let blocks = workload.packed_blocks(block_size);
     // Overwrites hold two blocks for a while, and a small store's spare eighth is too little.
     let spare = 8192_u64.saturating_sub(blocks / 8).min(blocks);
     let capacity = *wishes
@@ -187,7 +187,11 @@ fn shape(options: &Options, workload: &Workload) -> Result<Shape> {
         room >= blocks,
         "the keys fill {blocks} blocks and the store holds {room}; raise --capacity"
     );
-    wishes.needs.object_size = Some(blocks / u64::from(workload.keys) * block_size);
+    let keys = u64::from(workload.keys);
+    wishes.needs.object_size = Some(match blocks / keys {
+        0 => blocks * block_size / keys * 8 / 9,
+        each => each * block_size,
+    });
     wishes.needs.key_bytes = Some(KEY_BYTES);
     if !matches!(options.place, Place::S3(_)) {
         favour_speed(&mut wishes, room, block_size, options.per_request);

@@ -35,7 +35,8 @@ pub struct Settings {
     /// Where the last record is noted, to catch a rolled-back bucket. Default: nowhere.
     pub witness: Witness,
     /// The operations under way at once; the next gets [`Error::Busy`](crate::Error::Busy).
-    /// Default: four batches, or as many blocks as fill 64 MiB (128 to 4,096) if that is more.
+    /// Default: four batches, or as many blocks as fill 64 MiB if that is more. Those are at least
+    /// 128, and at most 4,096 or 16 batches, whichever is more.
     pub max_requests: Option<usize>,
     /// When a reader or upload that does nothing is dropped. Default: 60 s.
     pub idle_timeout: Option<Duration>,
@@ -164,7 +165,7 @@ impl Tuning {
         )?;
         let retain = options.retain.unwrap_or_default();
         check("retain", retain, Duration::ZERO, DAY * 366)?;
-        let by_memory = ((64 << 20) / block_size).clamp(128, 4096);
+        let by_memory = ((64 << 20) / block_size).clamp(128, (16 * batch).max(4096));
         let max_requests = settings.max_requests.unwrap_or(by_memory.max(4 * batch));
         check("max_requests", max_requests, 1, 1 << 24)?;
         let cache_bytes = settings.cache_bytes.unwrap_or(32 << 20);

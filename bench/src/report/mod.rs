@@ -1,6 +1,7 @@
 //! A benchmark's results, and their forms: a table, JSON and SVG.
 
 mod figures;
+mod median;
 mod plot;
 mod table;
 
@@ -46,6 +47,9 @@ pub(crate) struct Outcome {
     unit: &'static str,
     target: Option<Target>,
     met: Option<bool>,
+    /// The least and the most of several runs.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    range: Option<[f64; 2]>,
 }
 
 #[derive(Clone, Copy, Serialize)]
@@ -96,6 +100,7 @@ impl Report {
             unit,
             target,
             met,
+            range: None,
         });
     }
 

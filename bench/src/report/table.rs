@@ -112,10 +112,9 @@ fn result_row(outcome: &Outcome) -> Vec<String> {
     let verdict = outcome
         .met
         .map_or("", |met| if met { "met" } else { "MISSED" });
-    row(
-        &outcome.what,
-        [amount(outcome.value), target, verdict.to_owned()],
-    )
+    let range = |[least, most]: [f64; 2]| format!("  ({} to {})", number(least), number(most));
+    let value = amount(outcome.value) + &outcome.range.map(range).unwrap_or_default();
+    row(&outcome.what, [value, target, verdict.to_owned()])
 }
 
 /// About three significant digits, and all digits before the point.

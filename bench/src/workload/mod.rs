@@ -8,6 +8,7 @@ use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context, Result, ensure};
 use cloak_planner::{Op, Trace};
+use cloak_protocol::internal::Packing;
 use parking_lot::Mutex;
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
@@ -171,6 +172,13 @@ impl Workload {
         self.sizes().into_iter().map(blocks).sum()
     }
 
+    /// The same where small values share blocks.
+    pub(crate) fn packed_blocks(&self, block_size: u64) -> u64 {
+        let packing = Packing::of_blocks(block_size.max(1));
+        let charges = self.sizes().into_iter().map(|it| packing.charge(it.into()));
+        charges.sum::<u64>().div_ceil(block_size.max(1))
+    }
+
     /// The same keys, each as likely as any other.
     pub(crate) fn uniform(&self, write_share: f64) -> Self {
         Self {
@@ -263,6 +271,7 @@ pub(crate) mod tests {
         };
         assert_eq!(traced.sizes(), [3000, MIN_VALUE_BYTES as u32]);
         assert_eq!(traced.blocks(1024), 4);
+        assert_eq!([traced.blocks(8192), traced.packed_blocks(8192)], [2, 1]);
         assert_eq!(
             traced
                 .endless(&History::default())

@@ -79,6 +79,10 @@ pub(crate) struct Args {
     #[arg(long, value_name = "FILE")]
     ca_file: Option<PathBuf>,
 
+    /// Run the scenario this often, and report the median of each result [default: 1]
+    #[arg(long, value_name = "N")]
+    runs: Option<usize>,
+
     /// Print the results as one JSON object
     #[arg(long)]
     json: bool,
@@ -275,6 +279,7 @@ impl Args {
         let mut extras = Extras::default();
         extras.latency = self.latency;
         extras.disk_scenario = self.scenario.1;
+        extras.runs = self.runs;
         extras.valkey = self.valkey.clone();
         extras
     }

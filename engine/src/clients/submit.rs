@@ -3,7 +3,6 @@
 use bytes::Bytes;
 use cloak_protocol::internal::Whole;
 use cloak_protocol::{Condition, ETag, Error, Finish, Metadata, Reply, Submitted, UploadId};
-use md5::{Digest, Md5};
 
 use crate::Engine;
 use crate::cell::Cell;
@@ -125,7 +124,7 @@ impl Engine {
                     let (id, last) = (ids(), Bytes::copy_from_slice(value));
                     let cell = (!last.is_empty()).then(|| shared.cell(id.block(0), last.clone()));
                     let finish = Finish {
-                        md5: Md5::digest(&last).into(),
+                        md5: [0; 16],
                         last,
                         now,
                         metadata,
@@ -135,7 +134,22 @@ impl Engine {
                 }
             }
         };
-        ops.iter().map(prepare).collect()
+        let mut ready = Vec::from_iter(ops.iter().map(prepare));
+        fill_md5s(ready.iter_mut().filter_map(|ready| match ready {
+            Ready::Put(.., finish) => Some(finish),
+            _ => None,
+        }));
+        ready
+    }
+}
+
+/// One MD5 is a chain of dependent steps, but a vector instruction takes a step of many.
+fn fill_md5s<'a, 'b: 'a>(finishes: impl Iterator<Item = &'a mut Finish<'b>>) {
+    let (values, places): (Vec<_>, Vec<_>) = finishes.map(|it| (&it.last[..], &mut it.md5)).unzip();
+    let mut md5s = vec![[0; 16]; values.len()];
+    md5_many::md5_many(&values, &mut md5s);
+    for (place, md5) in places.into_iter().zip(md5s) {
+        *place = md5;
     }
 }
 
@@ -189,4 +203,37 @@ fn outcomes(awaited: Vec<Awaited>, answers: Answers) -> Vec<(usize, Outcome)> {
         (index, bytes.map(|bytes| (etag, bytes)))
     };
     awaited.into_iter().zip(replies).map(outcome).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use md5::{Digest, Md5};
+    use rand::{RngExt, SeedableRng};
+    use rand_chacha::ChaCha8Rng;
+
+    use super::*;
+
+    #[test]
+    fn values_hashed_together_have_the_tags_that_they_have_alone() {
+        let (mut rng, metadata) = (ChaCha8Rng::seed_from_u64(0), Metadata::new());
+        for (count, spread) in (0..=64).flat_map(|count| [1, 70, 1500].map(|it| (count, it))) {
+            let least = rng.random_range(0..200);
+            let finish = |_| {
+                let mut value = vec![0; least + rng.random_range(0..spread)];
+                rng.fill(&mut value[..]);
+                Finish {
+                    last: value.into(),
+                    md5: [0; 16],
+                    now: std::time::UNIX_EPOCH,
+                    metadata: &metadata,
+                    condition: Condition::default(),
+                }
+            };
+            let mut finishes = Vec::from_iter((0..count).map(finish));
+            fill_md5s(finishes.iter_mut());
+            for Finish { last, md5, .. } in finishes {
+                assert_eq!(md5, *Md5::digest(&last), "{} of {count}", last.len());
+            }
+        }
+    }
 }
