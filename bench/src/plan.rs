@@ -18,7 +18,9 @@ const KEY_BYTES: u64 = 16;
 /// What the clients may hold in flight, by their largest value.
 const MAX_BYTES_IN_FLIGHT: usize = 4 << 30;
 /// Leaves room under a gateway's usual limit of 4,096 connections.
-const USUAL_CLIENTS: usize = 4000;
+pub(crate) const USUAL_CLIENTS: usize = 4000;
+/// What whole pieces may take of a store, which is most often this machine's memory.
+const MOST_IN_PIECES: u64 = 6 << 30;
 
 /// The times of a measurement that the clock ends.
 #[derive(Clone, Copy)]
@@ -110,6 +112,7 @@ fn usual_in_flight(options: &Options, batch: usize) -> usize {
     let per_request = options.per_request.unwrap_or(1);
     match options.place {
         // A request ends with its slowest operation, so more are in flight than are waiting.
+        _ if per_request > 1 && options.ack == Some(Ack::Memory) => 4 * batch,
         _ if per_request > 1 => 8 * batch,
         // This keeps every set's queue busy.
         Place::S3(_) | Place::Target(_) => 4 * batch,
@@ -193,30 +196,63 @@ fn shape(options: &Options, workload: &Workload) -> Result<Shape> {
         each => each * block_size,
     });
     wishes.needs.key_bytes = Some(KEY_BYTES);
-    if !matches!(options.place, Place::S3(_)) {
-        favour_speed(&mut wishes, room, block_size, options.per_request);
+    if matches!(options.place, Place::S3(_)) {
+        return Ok(cloak_planner::choose(&wishes, kind)?);
     }
+    let is_bulk = options.per_request.unwrap_or(1) > 1;
+    if is_bulk && has_no_layout(&wishes) && wishes.preset.is_none() {
+        let shape = in_one_piece(wishes.clone(), room, kind)?;
+        let pieces = shape.spec().budgets.len() as u64;
+        if pieces * u64::from(shape.batch()) * block_size <= MOST_IN_PIECES {
+            return Ok(shape);
+        }
+    }
+    favour_speed(&mut wishes, room, block_size, is_bulk);
     Ok(cloak_planner::choose(&wishes, kind)?)
 }
 
-/// The planner's own choice keeps an idle gateway cheap. A benchmark starts from the paper's.
-fn favour_speed(wishes: &mut Wishes, blocks: u64, block_size: u64, per_request: Option<usize>) {
+/// Takes the paper's preset, unless a layout is asked for.
+pub(crate) fn prefer_the_paper(wishes: &mut Wishes) {
+    if has_no_layout(wishes) {
+        wishes.preset.get_or_insert(Preset::Paper);
+    }
+}
+
+fn has_no_layout(wishes: &Wishes) -> bool {
     let layout = [
         wishes.span,
         wishes.depth,
         wishes.write_area,
         wishes.slots_per_object,
     ];
-    if layout == [None; 4] {
-        wishes.preset.get_or_insert(Preset::Paper);
+    layout == [None; 4]
+}
+
+/// The paper's schedule with a batch in one object and three ticks under way, which halves what a
+/// slot costs. The store then keeps a piece until all of it is spent.
+fn in_one_piece(mut wishes: Wishes, blocks: u64, kind: StoreKind) -> Result<Shape> {
+    if wishes.budgets.is_none() && wishes.memory.is_none() {
+        wishes.batch.get_or_insert(2 * paper_batch(blocks));
     }
+    (wishes.span, wishes.depth, wishes.write_area) = (Some(1), Some(3), Some(0));
+    let draft = cloak_planner::choose(&wishes, kind)?;
+    let nanos = u64::from(draft.batch()) * (4500 + u64::from(draft.spec().block_size) * 3 / 2);
+    let interval = Duration::from_millis((nanos / 1_000_000).max(5));
+    wishes.interval.get_or_insert(interval);
+    wishes.slots_per_object = Some(draft.batch());
+    Ok(cloak_planner::choose(&wishes, kind)?)
+}
+
+/// The planner's own choice keeps an idle gateway cheap. A benchmark starts from the paper's.
+fn favour_speed(wishes: &mut Wishes, blocks: u64, block_size: u64, is_bulk: bool) {
+    prefer_the_paper(wishes);
     if wishes.budgets.is_some() || wishes.memory.is_some() {
         return;
     }
     let span = u64::from(wishes.span.unwrap_or(1).max(1));
     let batch = *wishes.batch.get_or_insert(paper_batch(blocks / span));
     // A request for each operation leaves less of the machine to the batches.
-    let micros_a_slot = if per_request.unwrap_or(1) > 1 { 12 } else { 16 };
+    let micros_a_slot = if is_bulk { 12 } else { 16 };
     let micros = u64::from(batch) * micros_a_slot * block_size.div_ceil(2048);
     wishes
         .interval

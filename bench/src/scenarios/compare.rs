@@ -4,13 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use cloak_planner::Op;
+use cloak_engine::{Ack, budgets};
+use cloak_planner::{Op, Wishes};
 
 use crate::baseline::{Baseline, Cache};
 use crate::client::{Client, Destination, Endpoint, Traffic};
 use crate::gateways::{Embedded, serve_backend};
 use crate::measure::{Counters, System, Until};
-use crate::options::Options;
+use crate::options::{Options, Place};
 use crate::plan::{self, Plan, Window};
 use crate::report::{Figures, Report, Target};
 use crate::rig::Rig;
@@ -24,16 +25,27 @@ const TRIAL: Window = Window {
     duration: Duration::from_millis(500),
 };
 
+/// Its queues take some ticks to fill.
+const CLOAK_TRIAL: Window = Window {
+    settle: Duration::from_millis(600),
+    duration: Duration::from_millis(800),
+};
+
 pub(super) async fn compare(rig: &mut Rig, options: Options) -> Result<Report> {
     let plan = Plan::new(&options)?;
     let mut report = Report::new(plan.describe());
     report.add_run("cloak", on_a_new_store(rig, &options, &plan).await?);
-    add_baselines(rig, &options, &plan, &mut report, None).await?;
+    let is_bulk = plan.traffic.per_request.is_some() && plan.settings.ack == Ack::Memory;
+    let target = is_bulk.then_some(Target::AtLeast(60.0));
+    add_baselines(rig, &options, &plan, &mut report, target).await?;
     Ok(report)
 }
 
 pub(super) async fn bad_cases(rig: &mut Rig, mut options: Options) -> Result<Report> {
-    options.per_request.get_or_insert(32);
+    options.per_request.get_or_insert(64);
+    if options.shape == Wishes::default() && !matches!(options.place, Place::S3(_)) {
+        shape_for_scans(&mut options)?;
+    }
     let mut plan = Plan::new(&options)?;
     plan.workload = plan.workload.uniform(plan.workload.write_share);
     let mut report = Report::new(plan.describe());
@@ -58,6 +70,31 @@ pub(super) async fn bad_cases(rig: &mut Rig, mut options: Options) -> Result<Rep
         report.add_share(case, &baseline, target);
     }
     Ok(report)
+}
+
+/// A scan lasts until the oldest set is spent, so even budgets suit it, and packs of four values.
+fn shape_for_scans(options: &mut Options) -> Result<()> {
+    let workload = plan::workload(options)?;
+    let block_size = (4 * u64::from(workload.value_size)).min(64 << 10);
+    let needed = workload.packed_blocks(block_size);
+    let blocks = needed + needed / 32 + 16;
+    let budget = (blocks.isqrt() as u32).div_ceil(20);
+    let sets = budgets::least_batch(blocks, budget);
+    let batch = u64::from(budget * sets);
+    options.shape.block_size = Some(block_size);
+    options.shape.capacity = Some(blocks * block_size);
+    options.shape.budgets = Some(format!("{budget}x{sets}").parse()?);
+    options.shape.catalog_area = Some((640 * batch).clamp(32 << 10, 64 << 20));
+    // What is under way must reach over many sets, since each gives only its budget.
+    let under_way = (40 * batch as usize).min((128 << 20) / workload.value_size as usize);
+    let requests = under_way / options.per_request.unwrap_or(1);
+    options
+        .clients
+        .get_or_insert(requests.clamp(1, plan::USUAL_CLIENTS));
+    options
+        .max_requests
+        .get_or_insert((2 * under_way).max(4096));
+    Ok(())
 }
 
 async fn without_locality(
@@ -143,6 +180,24 @@ pub(super) async fn running_gateway(
     Ok(report)
 }
 
+/// As [`on_a_new_store`], with as many clients as suit it best, unless their number is given.
+pub(super) async fn on_a_new_store_at_its_best(
+    rig: &mut Rig,
+    options: &Options,
+    plan: &Plan,
+) -> Result<Figures> {
+    if options.clients.is_some() {
+        return on_a_new_store(rig, options, plan).await;
+    }
+    let cloak = Embedded::loaded(rig, &options.place, plan).await?.system;
+    let usual = plan.traffic.clients;
+    let counts = [usual / 2, usual, (2 * usual).min(plan::USUAL_CLIENTS)];
+    let figures = with_the_best(rig, &cloak, (options, plan), (&counts, CLOAK_TRIAL)).await?;
+    drop(cloak);
+    rig.undo_all().await;
+    Ok(figures)
+}
+
 /// Loads a store, measures the plan's workload on it, and removes it again.
 pub(super) async fn on_a_new_store(
     rig: &mut Rig,
@@ -183,17 +238,23 @@ pub(super) async fn at_its_best(
     options: &Options,
     plan: &Plan,
 ) -> Result<Figures> {
-    let (mut best, mut wrong_values) = ((0.0, plan.traffic), 0);
     let counts = [1, 4, 16, 64].map(|part| plan.traffic.clients / part);
-    for clients in counts
-        .into_iter()
-        .filter(|&n| n > 0 && options.rate.is_none())
-    {
+    with_the_best(rig, system, (options, plan), (&counts, TRIAL)).await
+}
+
+async fn with_the_best(
+    rig: &Rig,
+    system: &System,
+    (options, plan): (&Options, &Plan),
+    (counts, window): (&[usize], Window),
+) -> Result<Figures> {
+    let (mut best, mut wrong_values) = ((0.0, plan.traffic), 0);
+    for &clients in counts.iter().filter(|&&n| n > 0 && options.rate.is_none()) {
         let traffic = Traffic {
             clients,
             ..plan.traffic
         };
-        let trial = system.timed(rig, &plan.workload, traffic, TRIAL).await?;
+        let trial = system.timed(rig, &plan.workload, traffic, window).await?;
         wrong_values += trial.wrong_values;
         if trial.ops_per_s > best.0 {
             best = (trial.ops_per_s, traffic);

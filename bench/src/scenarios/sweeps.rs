@@ -6,7 +6,7 @@ use cloak_engine::{Ack, Settings};
 use super::compare::on_a_new_store;
 use crate::client::Traffic;
 use crate::gateways::Embedded;
-use crate::options::Options;
+use crate::options::{Options, Place};
 use crate::plan::{self, Plan};
 use crate::report::{Point, Report, Sweep};
 use crate::rig::Rig;
@@ -29,6 +29,9 @@ pub(super) async fn sweeps(rig: &mut Rig, mut options: Options) -> Result<Report
     options.ack.get_or_insert(Ack::Memory);
     options.per_request.get_or_insert(16);
     options.shape.budgets = None;
+    if !matches!(options.place, Place::S3(_)) {
+        plan::prefer_the_paper(&mut options.shape);
+    }
     options.times(1, 3);
     let plan = Plan::new(&options)?;
     options.shape.interval = Some(plan.shape.spec().interval);

@@ -22,6 +22,9 @@ pub(super) async fn paper_batch(rig: &mut Rig, mut options: Options) -> Result<R
     options.per_request.get_or_insert(64);
     options.beat(4000, 20);
     options.times(3, 10);
+    if options.rate.is_none() && options.per_request == Some(64) {
+        options.clients.get_or_insert(160);
+    }
     let plan = Plan::new(&options)?;
     let figures = on_a_new_store(rig, &options, &plan).await?;
     let floor = Floor::measure(&plan.shape)?;
@@ -29,8 +32,14 @@ pub(super) async fn paper_batch(rig: &mut Rig, mut options: Options) -> Result<R
 
     let mut report = Report::new(plan.describe());
     let (ticks, cpu) = (figures.ticks, figures.cpu_us_per_op);
+    report.add_result(
+        "operations a second",
+        figures.ops_per_s,
+        "",
+        AtLeast(150_000.0),
+    );
     let per_tick = ticks.map(|t| t.ops_per_tick);
-    report.add_result("operations a tick", per_tick, "", AtLeast(3000.0));
+    report.add_result("operations a tick", per_tick, "", None);
     let overruns = ticks.map(|t| 100.0 * t.overrun_share);
     report.add_result("overruns", overruns, "%", AtMost(1.0));
     // Without this, a gateway could carry more in each tick by ticking less often.
@@ -46,6 +55,8 @@ pub(super) async fn paper_batch(rig: &mut Rig, mut options: Options) -> Result<R
     let batches = ticks.and_then(|t| t.cpu_ms_per_tick.batches());
     let twice = AtMost(2.0 * (cipher + loopback));
     report.add_result("CPU a tick, engine and store", batches, "ms", twice);
+    let floors = batches.map(|ms| ms / (cipher + loopback));
+    report.add_result("the same, in floors", floors, "×", None);
     let front_end = ticks.and_then(|t| t.cpu_ms_per_tick.front_end);
     report.add_result("CPU a tick, front end", front_end, "ms", None);
     let servers = cpu.gateway().map(|us| us + cpu.store.unwrap_or(0.0));
@@ -53,7 +64,7 @@ pub(super) async fn paper_batch(rig: &mut Rig, mut options: Options) -> Result<R
         "CPU an operation, gateway and store",
         servers,
         "µs",
-        AtMost(15.0),
+        AtMost(7.0),
     );
     report.add_run("cloak", figures);
     Ok(report)

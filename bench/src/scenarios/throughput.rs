@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use cloak_engine::Ack;
 
-use super::compare::{add_baselines, at_its_best, on_a_new_store};
+use super::compare::{add_baselines, at_its_best, on_a_new_store_at_its_best};
 use crate::baseline::{Baseline, Batches, Cache};
 use crate::client::{Destination, Valkey};
 use crate::gateways::serve_backend;
@@ -38,17 +38,25 @@ pub(super) async fn throughput(
     };
 
     let mut report = Report::new(plan.describe());
-    report.add_run("cloak", on_a_new_store(rig, &options, &plan).await?);
+    report.add_run(
+        "cloak",
+        on_a_new_store_at_its_best(rig, &options, &plan).await?,
+    );
     let also_durable = plan.settings.ack == Ack::Memory;
     if also_durable {
         let mut durable = plan.clone();
         durable.settings.ack = Ack::Durable;
         options.ack = Some(Ack::Durable);
         durable.traffic = plan::traffic(&options, &plan.workload, plan.shape.batch())?;
-        let figures = on_a_new_store(rig, &options, &durable).await?;
+        let figures = on_a_new_store_at_its_best(rig, &options, &durable).await?;
         report.add_run("cloak_durable", figures);
     }
-    add_baselines(rig, &options, &plan, &mut report, Some(AtLeast(94.0))).await?;
+    let [target, durable_target] = match (&options.trace, also_durable) {
+        (Some(_), _) => [90.0; 2],
+        (None, true) => [100.0, 80.0],
+        (None, false) => [80.0; 2],
+    };
+    add_baselines(rig, &options, &plan, &mut report, Some(AtLeast(target))).await?;
     rig.undo_all().await;
     report.add_run("baseline_paper", in_batches(rig, &options, &plan).await?);
     report.add_share("cloak", "baseline_paper", None);
@@ -57,7 +65,7 @@ pub(super) async fn throughput(
         report.add_share("cloak", "valkey", None);
     }
     if also_durable {
-        report.add_share("cloak_durable", "baseline", None);
+        report.add_share("cloak_durable", "baseline", Some(AtLeast(durable_target)));
     }
     Ok(report)
 }

@@ -25,7 +25,7 @@ use super::{slots, sweep};
 use crate::health::Health;
 use crate::link::{Attempts, Link, Setback};
 use crate::stored_header::StoredHeader;
-use crate::term::{Arrival, CatchUp, Planned, PreparedReads};
+use crate::term::{self, Arrival, CatchUp, Planned, PreparedReads};
 use crate::witness::Sighting;
 
 const WITNESS_FLUSH_EVERY: Duration = Duration::from_secs(1);
@@ -178,14 +178,7 @@ impl<'a> Leader<'a> {
                 let read = slots::read(standing, self.parcel(tick).reads.take().expect(IN_ORDER));
                 self.spawn(read.map_ok(move |(arrival, at)| Done::Arrived(tick, arrival, at)));
             }
-            Order::Seal(tick) => {
-                let arrival = self.parcel(tick).arrival.take().expect(IN_ORDER);
-                let seal = worker.run(move |seat| {
-                    seat.term().arrived(arrival)?;
-                    seat.term().piece(tick)
-                });
-                self.spawn(seal.map(move |objects| Ok(Done::Sealed(tick, objects?))));
-            }
+            Order::Seal(tick) => self.seal(tick),
             Order::Upload(tick) => {
                 let objects = self.parcel(tick).objects.take().expect(IN_ORDER);
                 self.store(tick, async move { standing.link().put(objects).await });
@@ -243,9 +236,27 @@ impl<'a> Leader<'a> {
             None => (self.station.shared.tuning.lease, Mark::Stopped),
         };
         let sweeps = sweeps && mark == Mark::Serving;
-        let plan = move |seat: &mut Seat| seat.term().plan(tick, (lease, mark), keeping, sweeps);
+        let due = (tick, self.pacer.pipeline.append_place().unwrap_or_default());
+        let plan = move |seat: &mut Seat| seat.term().plan(due, (lease, mark), keeping, sweeps);
         let planned = self.station.worker.run(plan);
         self.spawn(planned.map_ok(|planned| Done::Planned(planned.into())));
+    }
+
+    /// The cipher runs beside the worker, or the next plan would wait for it.
+    fn seal(&mut self, tick: u64) {
+        let (station, arrival) = (self.station, self.parcel(tick).arrival.take());
+        let piece = station.worker.run(move |seat| {
+            seat.term().arrived(arrival.expect(IN_ORDER))?;
+            seat.term().piece(tick)
+        });
+        self.spawn(async move {
+            let (_turn, shared) = (station.sealing.lock().await, station.shared.clone());
+            let piece = piece.await?;
+            let seal = move || term::seal(&shared, piece);
+            let objects = station.shared.clock.offload(seal).await;
+            drop(station.worker.run(|seat| seat.term().post_arrivals()));
+            Ok(Done::Sealed(tick, objects))
+        });
     }
 
     /// On another thread, since the figures are behind the clients' lock.

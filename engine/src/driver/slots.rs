@@ -12,7 +12,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use super::standing::Standing;
 use crate::link::{Setback, blame};
 use crate::shared::Shared;
-use crate::term::{Arrival, PreparedReads};
+use crate::term::{self, Arrival, PreparedReads};
 
 /// How many ticks' reads a recovery has under way at once.
 const REREAD_TICKS: usize = 8;
@@ -89,7 +89,12 @@ pub(super) async fn catch_up(
     station.worker.run(|seat| seat.term().settle(true)).await;
     station.board.wait("the uploads of the last ticks", None);
     for tick in pieces {
-        let objects = station.padded(guard * 2, move |seat| seat.term().piece(tick));
+        let shared = station.shared.clone();
+        let objects = station.padded(guard * 2, move |seat| {
+            let objects = term::seal(&shared, seat.term().piece(tick)?);
+            seat.term().post_arrivals();
+            Ok::<_, Setback>(objects)
+        });
         standing.link().put(objects.await?).await?;
     }
     Ok(())

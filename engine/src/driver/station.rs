@@ -29,6 +29,8 @@ pub(crate) struct Station {
     pub(super) delayed: Wire,
     pub(super) scribe: Scribe,
     pub(super) worker: Worker,
+    /// Keeps the pieces in their order while they are sealed.
+    pub(super) sealing: tokio::sync::Mutex<()>,
     /// The last record that this process has sent to the log.
     pub(super) last_append: Mutex<Option<Sighting>>,
 }
@@ -46,6 +48,7 @@ impl Station {
             prompt: Wire::new(store.clone(), shared.clone(), None),
             delayed: Wire::new(store, shared.clone(), Some(metronome.clone())),
             scribe: Scribe::new(witness, shared.clone(), board.clone()),
+            sealing: Default::default(),
             last_append: Mutex::default(),
             shared,
             board,

@@ -15,7 +15,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use cloak_protocol::internal::mail::{Arrivals, Orders};
 use cloak_protocol::internal::{BlockName, Cell as _, Halves, Keeping, Progress, Schedule, Stamp};
-use cloak_protocol::{Draws, Due, Mark, RecordHash, Replay};
+use cloak_protocol::{Draws, Due, Mark, PieceDraft, RecordHash, Replay};
 use cloak_storage::ObjectName;
 use rand::RngExt;
 
@@ -139,10 +139,10 @@ impl Term {
         }
     }
 
-    /// Plans `tick`, which is the next one, and seals its record.
+    /// Plans `tick`, which is the next one, and seals its record, which is to leave at `place`.
     pub(crate) fn plan(
         &mut self,
-        tick: u64,
+        (tick, place): (u64, Moment),
         (lease, mark): (Duration, Mark),
         keeping: Keeping,
         sweeps: bool,
@@ -181,10 +181,8 @@ impl Term {
         self.read_ahead(tick);
         let (draws, due) = plan.requests();
         let (reads, deletes) = (self.prepare(draws), names(due));
-        // A tick that has overrun by itself gains nothing by leaving its changes behind.
-        let now = self.shared.clock.now();
-        let deadline = Some(start + patience * 7 / 8).filter(|&deadline| deadline > now);
-        let area = self.catalog_area(tick, deadline.unwrap_or(now + patience / 2));
+        let deadline = wait_for_changes((start, self.shared.clock.now(), place), patience);
+        let area = self.catalog_area(tick, deadline);
         let mut record = plan.into_record((lease, mark), area, |cell| self.load(cell))?;
         if let Some(tenancy) = &self.tenancy {
             record.stamp(Stamp {
@@ -251,8 +249,8 @@ impl Term {
         Ok(())
     }
 
-    /// Seals the piece that leaves at `tick`, and answers the readers of what has arrived.
-    pub(crate) fn piece(&mut self, tick: u64) -> Result<Vec<(ObjectName, Bytes)>, Setback> {
+    /// The piece that leaves at `tick`, which any thread can [`seal`].
+    pub(crate) fn piece(&mut self, tick: u64) -> Result<Option<PieceDraft>, Setback> {
         let is_recovery = self.tenancy.as_ref().is_some_and(|it| tick <= it.origin);
         if is_recovery {
             self.read_ahead(tick);
@@ -268,15 +266,7 @@ impl Term {
             .schedule
             .piece(tick, &mut self.shared.clock.fresh_rng());
         let piece = piece.map(|piece| piece.into_draft(|cell| self.load(cell)));
-        let (clock, sealers) = (&self.shared.clock, self.shared.tuning.sealers);
-        let objects = piece
-            .transpose()?
-            .into_iter()
-            .flat_map(|piece| piece.seal_in_parts(sealers, |parts| clock.spread(parts)))
-            .map(|(address, bytes)| (object_name(address), bytes))
-            .collect();
-        self.post_arrivals();
-        Ok(objects)
+        piece.transpose()
     }
 
     /// Stops answering from this moment.
@@ -367,10 +357,32 @@ impl Term {
         }
     }
 
-    fn post_arrivals(&mut self) {
+    /// Answers the readers of what has arrived.
+    pub(crate) fn post_arrivals(&mut self) {
         if let Some(arrivals) = self.arrivals.take() {
             self.mailbox.post(Notice::Arrived(arrivals));
         }
+    }
+}
+
+/// The objects of a piece.
+pub(crate) fn seal(shared: &Shared, piece: Option<PieceDraft>) -> Vec<(ObjectName, Bytes)> {
+    let (clock, sealers) = (&shared.clock, shared.tuning.sealers);
+    let seal = |piece: PieceDraft| piece.seal_in_parts(sealers, |parts| clock.spread(parts));
+    let objects = piece.into_iter().flat_map(seal);
+    objects
+        .map(|(at, bytes)| (object_name(at), bytes))
+        .collect()
+}
+
+/// Until when a plan that began at `start` waits for the namespace's changes. Waiting never makes
+/// it miss its `place`, but once it has, it gains nothing by leaving them behind.
+fn wait_for_changes((start, now, place): (Moment, Moment, Moment), patience: Duration) -> Moment {
+    let usual = Some(start + patience * 7 / 8).filter(|&deadline| deadline > now);
+    let deadline = usual.unwrap_or(now + patience / 2);
+    match now < place {
+        true => deadline.min(place.saturating_sub(patience / 4)),
+        false => deadline,
     }
 }
 
@@ -381,4 +393,18 @@ fn names(due: Due) -> Vec<ObjectName> {
 /// The disk lacks a block that only it had. A recovery will do without it.
 fn lost(cause: Arc<str>) -> Setback {
     Setback::Refused(cause.to_string())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_plan_waits_for_changes_only_while_that_cannot_cost_its_place() {
+        let at = Duration::from_millis;
+        let wait = |start, now| wait_for_changes((at(start), at(now), at(18)), at(8));
+        assert_eq!([wait(0, 1), wait(0, 8)], [at(7), at(12)]);
+        assert_eq!([wait(12, 13), wait(6, 17)], [at(16); 2]);
+        assert_eq!(wait(10, 19), at(23));
+    }
 }

@@ -4,7 +4,6 @@
 
 use super::Namespace;
 use super::cell::Cell;
-use crate::prefetch::touch;
 use crate::schedule::mail::{Arrivals, Orders, Outcome};
 
 impl<T, C: Cell> Namespace<T, C> {
@@ -92,8 +91,6 @@ impl<T, C: Cell> Namespace<T, C> {
 
     /// Takes in the blocks that a tick has read, and answers those who waited for them.
     pub fn arrived(&mut self, arrivals: Arrivals<C>) {
-        let uploads = arrivals.blocks.iter().map(|it| it.0.upload);
-        touch(uploads.map(|upload| self.holders[upload].placed));
         for (block, id, cell) in arrivals.blocks {
             let upload = &mut self.holders[block.upload];
             if block.index == 0 {

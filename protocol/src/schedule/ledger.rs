@@ -9,7 +9,6 @@ use rand::{CryptoRng, RngExt};
 
 use super::window::Window;
 use crate::format::piece::Piece;
-use crate::prefetch::touch;
 use crate::{Address, Damage, Shape, meter};
 
 /// The recent pieces and plans, as of one logged tick. A clone is a snapshot that stays safe to
@@ -106,11 +105,6 @@ impl Ledger {
         let pieces = pieces
             .iter()
             .map(|&tick| self.piece(tick).expect("a drawn piece is kept"));
-        touch(
-            pieces
-                .clone()
-                .map(|piece| (Arc::strong_count(piece), piece.tick)),
-        );
         let pieces = pieces.cloned().collect();
         Draws {
             shape: self.shape.at(tick).clone(),

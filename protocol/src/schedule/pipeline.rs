@@ -5,7 +5,7 @@
 //! before a grid point, and see from the outcome whether the gateway took 10 µs longer than usual.
 //! The end of a piece of work moves a send only if it misses its place, and then by whole guards.
 //!
-//! One worker does all the work. Whatever the server holds back, no place is missed as long as a
+//! Say that one worker does all the work. Whatever the server holds back, no place is missed as long as a
 //! plan takes at most 2/5 of a guard and its cover, a piece 3/5, and an acknowledgement 1/5 of a
 //! guard; at depth 1, where nothing overlaps, the first two may take 1 and 1.5 guards.
 
@@ -164,6 +164,14 @@ impl Pipeline {
         let lapses = (self.overran, self.was_late);
         (self.overran, self.was_late) = (false, false);
         lapses
+    }
+
+    /// When the record that is being planned is to leave.
+    pub fn append_place(&self) -> Option<Moment> {
+        match self.phase {
+            Phase::Planning(place) => Some(place),
+            _ => None,
+        }
     }
 
     /// Takes in what has happened by `now`. `rng` gives the delays.

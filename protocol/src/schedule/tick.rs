@@ -16,7 +16,6 @@ use crate::format::keys::{Purpose, Salt};
 use crate::format::piece::Piece;
 use crate::format::record::{self, NamedPiece};
 use crate::format::timetable::SetNumber;
-use crate::prefetch::touch;
 use crate::{Header, RecordHash, Shape, ShapeError, ShapeSpec};
 
 /// Which slots each tick reads and writes. It knows blocks by number and their bytes as cells `C`.
@@ -217,8 +216,6 @@ impl<C: Clone> Schedule<C> {
         let ((number, index), batch) = (shape.piece_at(tick)?, shape.batch() as usize);
         let set = self.sets.resident_mut(number);
         assert_eq!(set.position(), index * batch, "pieces leave in order");
-        let blocks = set.leaving().take(batch).filter_map(Resident::block);
-        touch(blocks.map(|block| self.map.place(block)));
         let slot = |_| match self.sets.leave(number, &mut self.map, rng) {
             Resident::Free => (None, None),
             Resident::Held(block, cell) => (Some(self.map.name(block)), Some(cell)),
@@ -235,11 +232,6 @@ impl<C: Clone> Schedule<C> {
     /// Takes all orders but the writes, and gives the names of the blocks that they free.
     fn take_orders(&mut self, orders: &Orders<C>, rng: &mut impl CryptoRng) -> Vec<BlockName> {
         let (map, sets) = (&mut self.map, &mut self.sets);
-        let first = |&upload| Block { upload, index: 0 };
-        let firsts = orders.frees.iter().chain(&orders.used).map(first);
-        let wanted = orders.wants.iter().map(|&(block, _)| block);
-        touch(firsts.chain(wanted).map(|block| map.place(block)));
-
         for &(block, ahead) in &orders.wants {
             if let Some(place) = map.place(block).filter(|&at| sets.is_committed(at)) {
                 sets.stored_at(place)
@@ -251,7 +243,7 @@ impl<C: Clone> Schedule<C> {
                 sets.stored_at(place).warm(place, map, rng);
             }
         }
-        for block in orders.used.iter().map(first) {
+        for block in orders.used.iter().map(|&upload| Block { upload, index: 0 }) {
             let Some(place) = map.place(block) else {
                 continue;
             };
@@ -273,7 +265,6 @@ impl<C: Clone> Schedule<C> {
         let has_area = self.shape().spec().write_area > 0;
         let open = self.sets.resident.back_mut().expect("a tick has drawn");
         writes.truncate(open.free_slots());
-        touch(writes.iter().map(|write| self.map.place(write.block)));
         let placed = writes.len();
         for write in writes {
             let (block, upload, index) = (write.block, write.id, write.block.index);
