@@ -65,6 +65,19 @@ fn stands_beside_the_papers_baseline_and_valkey() {
 }
 
 #[test]
+fn several_runs_of_the_scans_give_one_report_with_ranges() {
+    let folder = tempfile::tempdir().unwrap();
+    let flags =
+        "bench bad-cases --runs 2 --keys 200 --value-size 100 --settle 10ms --duration 100ms";
+    let report = report(cloak(folder.path()).args(flags.split(' ')));
+    assert_eq!(report["read_back"]["operations"], 200);
+    assert_eq!(report["read_back"]["wrong_values"], 0);
+    let results = report["results"].as_array().unwrap();
+    assert_eq!(results.len(), 4);
+    assert_eq!(results[0]["value"], results[0]["range"][0]);
+}
+
+#[test]
 fn a_relay_delays_cloak_and_the_direct_calls_alike() {
     let folder = tempfile::tempdir().unwrap();
     let flags = format!("bench direct --latency s3 {BRIEF} --batch 16 --interval 80ms --cache 0");
@@ -213,6 +226,7 @@ fn bad_flags_are_refused_by_name() {
     let folder = tempfile::tempdir().unwrap();
     for (flags, cause) in [
         ("--keys 0", "--keys"),
+        ("--runs 0", "--runs"),
         ("--skew NaN", "--skew"),
         ("--write-share 50", "--write-share"),
         ("--value-size 4", "--value-size"),

@@ -7,7 +7,7 @@ use serde::Serialize;
 pub(crate) const CLIENT_THREADS: &str = "bench-client";
 pub(crate) const FRONT_THREADS: &str = "bench-front";
 pub(crate) const NODE_THREADS: &str = "bench-node";
-const ENGINE_THREADS: &str = "cloak-storage";
+const ENGINE_THREADS: [&str; 3] = ["cloak-storage", "cloak-core", "cloak-clerk"];
 
 pub(crate) fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
@@ -68,7 +68,7 @@ impl Meter {
             *part.get_or_insert(0.0) += seconds;
         }
         for (name, seconds) in self.gateway_process.into_iter().flat_map(threads) {
-            let part = match name.starts_with(ENGINE_THREADS) {
+            let part = match ENGINE_THREADS.contains(&name.as_str()) {
                 true => &mut cpu.engine,
                 false => &mut cpu.front_end,
             };

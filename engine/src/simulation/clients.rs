@@ -14,7 +14,7 @@ use super::model::{Answer, Request, Version};
 use super::queries::{self, read};
 use super::scenario::{BLOCK, TICK, pick, tenths};
 use super::world::{ALONE, COLD, HOT, KEYS, World, names};
-use crate::{Condition, Engine, Error, MultipartId, Tags, Upload};
+use crate::{Condition, Engine, Error, Fate, MultipartId, Op, Outcome, Tags, Upload};
 
 pub(super) async fn run_client(world: &World, host: usize, mut rng: ChaCha8Rng) {
     let (rng, mut seen) = (&mut rng, [None; KEYS]);
@@ -159,12 +159,15 @@ pub(super) async fn change(
         Request::Write(Some(version), only_if) => {
             let bytes = world.value(version).1;
             let length = (version % 4 > 0).then_some(bytes.len() as u64);
-            send(
-                engine.upload(bucket, name, length),
-                &bytes,
-                condition(only_if),
-            )
-            .await
+            let (condition, mut outcome) = (condition(only_if), None);
+            if version % 3 == 0 {
+                let op = Op::Put(name, &bytes, &metadata, &condition);
+                outcome = submit(world, engine, bucket, op).await;
+            }
+            match outcome {
+                Some((result, was_queued)) => (result.map(|_| Answer::Done), was_queued),
+                None => send(engine.upload(bucket, name, length), &bytes, condition).await,
+            }
         }
         Request::PutPart(_, index, version) => {
             let (bytes, number) = (world.value(version).1, index as u16 + 1);
@@ -191,6 +194,24 @@ pub(super) async fn change(
         Request::Get | Request::Uploads => unreachable!("those change nothing"),
     };
     world.record(call, request, outcome)
+}
+
+/// Runs `op` as a group of one, and tells whether it had to wait. `None` if it is left.
+pub(super) async fn submit(
+    world: &World,
+    engine: &Engine,
+    bucket: &str,
+    op: Op<'_>,
+) -> Option<(Outcome, bool)> {
+    let (mut fates, later) = engine.submit(bucket, &[op], &mut |_, _| true);
+    match fates.remove(0) {
+        Fate::Done(outcome) => Some((outcome, false)),
+        Fate::Waits => {
+            world.verdict().note("submitted operations that waited");
+            Some((later.await.remove(0).1, true))
+        }
+        Fate::Left => None,
+    }
 }
 
 /// Also tells whether the change had to wait.

@@ -9,11 +9,12 @@ use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
 use tokio::time::sleep;
 
+use super::clients::submit;
 use super::model::{Answer, Parts, Request, Token, Version};
 use super::scenario::pick;
 use super::verdict::Violation;
 use super::world::{ALONE, World, names};
-use crate::{Engine, Error, ListQuery, Listing, MultipartId};
+use crate::{Engine, Error, ListQuery, Listing, MultipartId, Op};
 
 /// Opens a key, dawdles, and reads it. `None` if the gateway did not answer in full.
 pub(super) async fn read(
@@ -24,21 +25,39 @@ pub(super) async fn read(
 ) -> Option<Option<Version>> {
     let ((bucket, name), call) = (names(key), (key, world.call(engine)));
     let record = |result| world.record(call, Request::Get, (result, false));
-    let object = match engine.open(&bucket, &name) {
-        Ok(object) => object,
-        Err(Error::NoSuchKey) => return record(Ok(Answer::Value(None))).map(|_| None),
-        Err(error) => {
+    let missed = |error| match error {
+        Error::NoSuchKey => record(Ok(Answer::Value(None))).map(|_| None),
+        error => {
             record(Err(error.clone()));
-            return (error == Error::NoSuchBucket).then_some(None);
+            (error == Error::NoSuchBucket).then_some(None)
         }
     };
-    let version = world.recognise(object.info().etag, object.info().size)?;
-    record(Ok(Answer::Value(Some(version))));
-    if !dawdle.is_zero() {
-        sleep(dawdle).await;
-    }
-    let (verdict, blocks) = (world.verdict(), object.read(0..u64::MAX));
-    match blocks.map_ok(Vec::from).try_concat().await {
+    let found = |etag, size| {
+        let version = world.recognise(etag, size);
+        version.inspect(|&version| _ = record(Ok(Answer::Value(Some(version)))))
+    };
+    let submitted = match dawdle.is_zero() && call.1.0 % 3 == 0 {
+        true => submit(world, engine, &bucket, Op::Get(&name)).await,
+        false => None,
+    };
+    let (version, bytes) = match submitted {
+        Some((Ok((etag, bytes)), _)) => (found(etag, bytes.len() as u64)?, Ok(bytes.into())),
+        Some((Err(error), _)) => return missed(error),
+        None => {
+            let object = match engine.open(&bucket, &name) {
+                Ok(object) => object,
+                Err(error) => return missed(error),
+            };
+            let version = found(object.info().etag, object.info().size)?;
+            if !dawdle.is_zero() {
+                sleep(dawdle).await;
+            }
+            let blocks = object.read(0..u64::MAX);
+            (version, blocks.map_ok(Vec::from).try_concat().await)
+        }
+    };
+    let verdict = world.verdict();
+    match bytes {
         Ok(bytes) => {
             let case = || format!("key {key} gave other bytes than those of its tag");
             verdict.require(bytes == world.value(version).1, Violation::WrongBytes, case);

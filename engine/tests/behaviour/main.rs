@@ -6,6 +6,7 @@ mod limits;
 mod oblivious;
 mod pace;
 mod packs;
+mod submit;
 mod takeover;
 mod tamper;
 mod upkeep;

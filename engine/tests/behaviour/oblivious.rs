@@ -17,15 +17,18 @@ enum Workload {
     HotKey,
     UniformReads,
     AllWrites,
+    /// Reads and small writes, many to a step.
+    Groups,
     /// Writes, deletes, tags and reads of old versions, which a rule keeps expiring.
     Versions,
 }
 
-const WORKLOADS: [Workload; 5] = [
+const WORKLOADS: [Workload; 6] = [
     Workload::Idle,
     Workload::HotKey,
     Workload::UniformReads,
     Workload::AllWrites,
+    Workload::Groups,
     Workload::Versions,
 ];
 
@@ -38,6 +41,7 @@ async fn run_for(engine: &Engine, workload: Workload, duration: u64) {
                 Workload::Idle => {}
                 Workload::HotKey => drop(get(engine, "0").await),
                 Workload::UniformReads => drop(get(engine, &any).await),
+                Workload::Groups => submit::churn(engine, KEYS, &mut rng).await,
                 Workload::Versions => versions::churn(engine, &mut rng).await,
                 Workload::AllWrites => put(engine, &any, &value(1, BLOCK)).await.unwrap(),
             }

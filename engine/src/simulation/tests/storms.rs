@@ -63,6 +63,7 @@ const EXPECTED: &[(&str, u64)] = &[
     ("puts", 300),
     ("refusals for room", 30),
     ("shared copies", 100),
+    ("submitted operations that waited", 100),
     ("slow-downs", 500),
     ("stops", 30),
     ("stops that were not clean", 25),

@@ -136,10 +136,6 @@ async fn more_operations_than_the_engine_admits_all_succeed_in_order() {
         run_binary(&mut client, puts).await,
         vec![(200, Vec::new()); 100]
     );
-    assert!(
-        gateway.engine.stats().refused > 0,
-        "the engine's limit was never met"
-    );
 
     let gets = keys.iter().map(|key| Operation::Get { key });
     let values: Vec<_> = keys
@@ -154,6 +150,37 @@ async fn more_operations_than_the_engine_admits_all_succeed_in_order() {
     assert_eq!(
         run_binary(&mut client, last).await,
         [(204, Vec::new()), (404, b"no_such_key".to_vec())]
+    );
+}
+
+#[tokio::test]
+async fn a_request_waits_for_a_busy_engine_but_not_for_ever() {
+    let engine = engine_with(Settings {
+        max_requests: Some(16),
+        ..Settings::default()
+    })
+    .await;
+    let gateway = TestGateway::over(engine, Options::default()).await;
+    let mut client = gateway.client().await;
+    let others = [(); 16].map(|()| gateway.engine.upload("default", "other", None).unwrap());
+    let large = noise(2 * crate::testing::BLOCK);
+    let puts = [("small", &b"x"[..]), ("large", &large)];
+    let puts = puts.map(|(key, value)| Operation::Put { key, value });
+    let busy = vec![(503, b"busy".to_vec()); 2];
+    assert_eq!(run_binary(&mut client, puts).await, busy);
+
+    let refused = gateway.engine.stats().refused;
+    let leave = async {
+        let is_waiting = async || gateway.engine.stats().refused > refused;
+        eventually("the large value is turned away", is_waiting).await;
+        drop(others);
+    };
+    let mut second = gateway.client().await;
+    let small = run_binary(&mut client, [puts[0]]);
+    let results = tokio::join!(small, run_binary(&mut second, [puts[1]]), leave);
+    assert_eq!(
+        [results.0, results.1],
+        [[(200, Vec::new())], [(200, Vec::new())]]
     );
 }
 
