@@ -80,8 +80,8 @@ enum Client {
 }
 
 pub(crate) type Answer = oneshot::Receiver<Result<Reply, Error>>;
-/// By index. A ticket that was dropped has none.
-pub(crate) type Answers = Vec<(usize, Result<Reply, Error>)>;
+/// By index; a ticket that was dropped has none. A block keeps its place until it is taken.
+pub(crate) type Answers = Vec<(usize, Result<Reply, Error>, Option<Place>)>;
 
 /// Gathers the answers to many tickets, and sends them when the last of those is gone.
 pub(crate) struct Group {
@@ -148,7 +148,9 @@ impl Ticket {
     pub(crate) fn give_up(&mut self, error: &Error) {
         match &mut self.client {
             Client::Alone { sender, .. } => send(sender.take(), Err(error.clone())),
-            Client::Member(_, group, index) => gather(group.take(), *index, Err(error.clone())),
+            Client::Member(_, group, index) => {
+                gather(group.take(), *index, Err(error.clone()), None)
+            }
         }
     }
 
@@ -160,8 +162,8 @@ impl Ticket {
                 send(sender, Ok(reply));
             }
             Client::Member(place, group, index) => {
-                drop(place);
-                gather(group, index, Ok(reply));
+                let place = Some(place).filter(|_| matches!(reply, Reply::Block(_)));
+                gather(group, index, Ok(reply), place);
             }
         }
     }
@@ -180,9 +182,14 @@ fn send(sender: Option<oneshot::Sender<Result<Reply, Error>>>, answer: Result<Re
     }
 }
 
-fn gather(group: Option<Arc<Group>>, index: usize, answer: Result<Reply, Error>) {
+fn gather(
+    group: Option<Arc<Group>>,
+    index: usize,
+    answer: Result<Reply, Error>,
+    place: Option<Place>,
+) {
     if let Some(group) = group {
-        group.answers.lock().push((index, answer));
+        group.answers.lock().push((index, answer, place));
     }
 }
 

@@ -190,7 +190,7 @@ fn value(block: Cell, size: u64) -> Bytes {
 
 fn outcomes(awaited: Vec<Awaited>, answers: Answers) -> Vec<(usize, Outcome)> {
     let mut replies = Vec::from_iter(awaited.iter().map(|_| None));
-    for (order, answer) in answers {
+    for (order, answer, _) in answers {
         replies[order] = Some(answer);
     }
     let outcome = |(Awaited { index, etag, size }, reply): (_, Option<_>)| {

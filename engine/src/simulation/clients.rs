@@ -11,10 +11,10 @@ use rand_chacha::ChaCha8Rng;
 use tokio::time::{sleep, timeout};
 
 use super::model::{Answer, Request, Version};
-use super::queries::{self, read};
+use super::queries::{self, read, submit};
 use super::scenario::{BLOCK, TICK, pick, tenths};
 use super::world::{ALONE, COLD, HOT, KEYS, World, names};
-use crate::{Condition, Engine, Error, Fate, MultipartId, Op, Outcome, Tags, Upload};
+use crate::{Condition, Engine, Error, MultipartId, Op, Tags, Upload};
 
 pub(super) async fn run_client(world: &World, host: usize, mut rng: ChaCha8Rng) {
     let (rng, mut seen) = (&mut rng, [None; KEYS]);
@@ -194,24 +194,6 @@ pub(super) async fn change(
         Request::Get | Request::Uploads => unreachable!("those change nothing"),
     };
     world.record(call, request, outcome)
-}
-
-/// Runs `op` as a group of one, and tells whether it had to wait. `None` if it is left.
-pub(super) async fn submit(
-    world: &World,
-    engine: &Engine,
-    bucket: &str,
-    op: Op<'_>,
-) -> Option<(Outcome, bool)> {
-    let (mut fates, later) = engine.submit(bucket, &[op], &mut |_, _| true);
-    match fates.remove(0) {
-        Fate::Done(outcome) => Some((outcome, false)),
-        Fate::Waits => {
-            world.verdict().note("submitted operations that waited");
-            Some((later.await.remove(0).1, true))
-        }
-        Fate::Left => None,
-    }
 }
 
 /// Also tells whether the change had to wait.

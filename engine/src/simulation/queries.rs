@@ -9,12 +9,11 @@ use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
 use tokio::time::sleep;
 
-use super::clients::submit;
 use super::model::{Answer, Parts, Request, Token, Version};
 use super::scenario::pick;
 use super::verdict::Violation;
 use super::world::{ALONE, World, names};
-use crate::{Engine, Error, ListQuery, Listing, MultipartId, Op};
+use crate::{Engine, Error, Fate, ListQuery, Listing, MultipartId, Op, Outcome};
 
 /// Opens a key, dawdles, and reads it. `None` if the gateway did not answer in full.
 pub(super) async fn read(
@@ -69,6 +68,24 @@ pub(super) async fn read(
             verdict.require(world.is_refusal(&error), Violation::WrongError, case);
             None
         }
+    }
+}
+
+/// Runs `op` as a group of one, and tells whether it had to wait. `None` if it is left.
+pub(super) async fn submit(
+    world: &World,
+    engine: &Engine,
+    bucket: &str,
+    op: Op<'_>,
+) -> Option<(Outcome, bool)> {
+    let (mut fates, later) = engine.submit(bucket, &[op], &mut |_, _| true);
+    match fates.remove(0) {
+        Fate::Done(outcome) => Some((outcome, false)),
+        Fate::Waits => {
+            world.verdict().note("submitted operations that waited");
+            Some((later.await.remove(0).1, true))
+        }
+        Fate::Left => None,
     }
 }
 

@@ -119,6 +119,21 @@ async fn a_read_that_waits_outlives_its_value() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn blocks_that_have_come_count_against_the_limit_until_they_are_taken() {
+    let engine = Site::new(&plain()).await.serve(settings()).await;
+    fill(&engine, 60).await;
+    ticks(20).await;
+    let keys = Vec::from_iter((0..60).map(|key| key.to_string()));
+    let gets = Vec::from_iter(keys.iter().map(|key| Op::Get(key)));
+    let (_, later) = engine.submit("default", &gets, &mut |_, _| true);
+    ticks(2 * plain().cycle_ticks()).await;
+    let (stats, blocks) = (engine.stats(), later.await.len() as u64);
+    assert!(blocks > 0);
+    assert_eq!((stats.waiting_reads, stats.requests), (0, blocks));
+    assert_eq!(engine.stats().requests, 0);
+}
+
+#[tokio::test(start_paused = true)]
 async fn groups_leave_places_to_single_operations_and_keep_theirs_if_clients_hang_up() {
     let settings = Settings {
         max_requests: Some(16),

@@ -18,8 +18,9 @@ use crate::semantics::Refusal;
 use crate::semantics::conditions::write_error;
 
 const PREFETCHED: usize = 32;
-/// The jobs that an engine takes in one turn of its lock.
+/// The most jobs that an engine takes in one turn of its lock, and the bytes of their blocks.
 const GROUP: usize = 64;
+const GROUP_BYTES: usize = 2 << 20;
 /// How long a request waits for a busy engine while none of its jobs gets anywhere.
 const PATIENCE: Duration = Duration::from_secs(5);
 const LONGEST_NAP: Duration = Duration::from_millis(100);
@@ -132,8 +133,7 @@ impl<B: Backend> Runner<'_, B> {
             let room = self.backend.max_running().saturating_sub(progress.running);
             let may_start = room > 0 && !progress.is_held_up;
             if may_start && !progress.together.is_empty() {
-                let count = room.min(GROUP).min(progress.together.len());
-                groups.extend(self.start_group(jobs, count, &mut progress));
+                groups.extend(self.start_group(jobs, room, &mut progress));
                 // A long request must not keep its thread from other connections.
                 tokio::task::consume_budget().await;
             } else if let Some(index) = progress.alone.pop_front_if(|_| may_start) {
@@ -183,13 +183,16 @@ impl<B: Backend> Runner<'_, B> {
         }
     }
 
-    /// Starts the next `count` jobs of the groups, and gives the outcomes of those that must wait.
+    /// Starts a group of up to `room` jobs, and gives the outcomes of those that must wait.
     fn start_group(
         &self,
         jobs: &[Job<'_>],
-        count: usize,
+        room: usize,
         progress: &mut Progress,
     ) -> Option<impl Future<Output = Vec<(usize, Outcome)>> + use<B>> {
+        let engine = self.engine.as_ref()?;
+        let most = (GROUP_BYTES / engine.shape().spec().block_size as usize).clamp(1, GROUP);
+        let count = most.min(room).min(progress.together.len());
         let group = Vec::from_iter(progress.together.drain(..count));
         let ops = Vec::from_iter(group.iter().filter_map(|&index| self.op(&jobs[index])));
         let reserve = &mut |at: usize, size: u64| {
@@ -198,7 +201,7 @@ impl<B: Backend> Runner<'_, B> {
                 .inspect(|&it| progress.reserved[group[at]] = it)
                 .is_some()
         };
-        let (fates, later) = self.engine.as_ref()?.submit(self.bucket, &ops, reserve);
+        let (fates, later) = engine.submit(self.bucket, &ops, reserve);
         let (running, mut again) = (progress.running, Vec::new());
         for (&index, fate) in group.iter().zip(fates) {
             match fate {
@@ -243,7 +246,7 @@ impl<B: Backend> Runner<'_, B> {
 
     fn end_single(&self, (index, result): (usize, Result<Done, Failure>), progress: &mut Progress) {
         progress.running -= 1;
-        let may_wait = |is_sure_to_pass| progress.running > 0 || is_sure_to_pass;
+        let may_wait = |may_nap| progress.running > 0 || may_nap;
         let is_again = match &result {
             Err(Failure::Backend(Error::Busy)) => {
                 may_wait(self.engine.is_some() && progress.is_patient())

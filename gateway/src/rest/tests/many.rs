@@ -32,6 +32,15 @@ async fn run_binary<'a>(
         .collect()
 }
 
+async fn with_sixteen_places() -> TestGateway {
+    let engine = engine_with(Settings {
+        max_requests: Some(16),
+        ..Settings::default()
+    })
+    .await;
+    TestGateway::over(engine, Options::default()).await
+}
+
 #[tokio::test]
 async fn each_json_operation_has_its_own_result() {
     let (_gateway, mut client) = TestGateway::with_client().await;
@@ -118,12 +127,7 @@ async fn a_malformed_request_runs_none_of_its_operations() {
 
 #[tokio::test]
 async fn more_operations_than_the_engine_admits_all_succeed_in_order() {
-    let engine = engine_with(Settings {
-        max_requests: Some(16),
-        ..Settings::default()
-    })
-    .await;
-    let gateway = TestGateway::over(engine, Options::default()).await;
+    let gateway = with_sixteen_places().await;
     let mut client = gateway.client().await;
     // Other clients leave fewer places than one request may take.
     let _others = [(); 13].map(|()| gateway.engine.upload("default", "other", None).unwrap());
@@ -155,12 +159,7 @@ async fn more_operations_than_the_engine_admits_all_succeed_in_order() {
 
 #[tokio::test]
 async fn a_request_waits_for_a_busy_engine_but_not_for_ever() {
-    let engine = engine_with(Settings {
-        max_requests: Some(16),
-        ..Settings::default()
-    })
-    .await;
-    let gateway = TestGateway::over(engine, Options::default()).await;
+    let gateway = with_sixteen_places().await;
     let mut client = gateway.client().await;
     let others = [(); 16].map(|()| gateway.engine.upload("default", "other", None).unwrap());
     let large = noise(2 * crate::testing::BLOCK);
