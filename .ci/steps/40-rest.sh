@@ -15,7 +15,7 @@ cd "$CI_TMP"
 
 CLOAK_TOKEN=$("$cloak" token --token-file tokens --access admin)
 export CLOAK_TOKEN
-spawn gateway.log "$cloak" serve --listen 127.0.0.1:0 --token-file tokens --lease 60s --interval 20ms
+spawn gateway.log "$cloak" serve --listen 127.0.0.1:0 --token-file tokens --lease 60s
 wait_for 60 grep -q 'listening on ' gateway.log || { cat gateway.log >&2 && exit 1; }
 url=$(sed -n 's/.*listening on //p' gateway.log)
 

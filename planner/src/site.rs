@@ -75,10 +75,6 @@ impl Site {
         self.priced_by().is_some_and(Provider::charges)
     }
 
-    pub(crate) fn is_in_process(&self) -> bool {
-        self.store == StoreKind::Memory && !self.folder
-    }
-
     pub(crate) fn is_mirror(&self) -> bool {
         self.mirror == Some(true)
     }

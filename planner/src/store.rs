@@ -109,12 +109,10 @@ impl Profile {
         name: "the in-process store",
         capacity: 256 << 20,
         block_size: 16 << 10,
-        interval: Duration::from_millis(125),
-        small_batch: 16,
-        write_share: 2,
+        interval: Duration::from_millis(50),
         // With the records, the store's own work and the ticks' wake-ups this stays under a
-        // hundredth of a core.
-        appetite: Appetite::Cores(0.0011),
+        // twentieth of a core.
+        appetite: Appetite::Cores(0.013),
         get_s: 0.0,
         put_s: 0.0,
         append_s: 0.0,

@@ -45,9 +45,6 @@ async fn serve(args: Args) -> Result<()> {
     let in_memory = matches!(source, Source::Memory(_));
     if in_memory {
         warn!("this store is in memory and nothing is kept; `cloak init` makes one that lasts");
-        if args.shape.wishes().interval.is_none() && matches!(engine.pace(), Pace::Fixed(_)) {
-            info!("it ticks slowly to spare the CPU; `--interval 10ms` writes 12 times as fast");
-        }
     } else if args.ack() == Ack::Memory {
         warn!("with --ack memory, a crash loses the last acknowledged writes");
     } else if args.acks_from_disk() {

@@ -165,8 +165,6 @@ impl<'a> Draft<'a> {
         let stretches: &[f64] = match (given, self.wishes.needs.has_load()) {
             (Some(_), _) => &[1.0],
             (None, true) => &[1.0, 1.25, 1.5, 2.0, 3.0, 4.0, 6.0, 8.0],
-            // The log grows with the span, and here it takes the gateway's memory.
-            (None, false) if self.brief.site.is_in_process() => &[1.0],
             (None, false) => &[2.0, 1.5, 1.25, 1.0],
         };
         let stretched = |stretch: &f64| ((least * stretch).ceil() as u32).clamp(1, MAX_SPAN);

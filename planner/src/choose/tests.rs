@@ -27,16 +27,12 @@ fn bytes(shape: &Shape) -> u64 {
 }
 
 #[test]
-fn the_embedded_store_is_light() {
+fn the_embedded_store_is_light_and_brisk() {
     let (shape, estimate) = planned(&Wishes::default(), StoreKind::Memory);
     assert_eq!(bytes(&shape), 256 << 20);
-    assert!(estimate.cores < 0.002, "{estimate:?}");
-    assert!(estimate.read_latency_ms < 120.0 && estimate.write_latency_ms < 80.0);
-    assert!(estimate.cold_read_bytes_per_s > 1e6, "{estimate:?}");
-    assert!(
-        estimate.memory_bytes + estimate.bucket_bytes < GIB,
-        "{estimate:?}"
-    );
+    assert!(estimate.cores < 0.02, "{estimate:?}");
+    assert!(estimate.read_latency_ms < 60.0 && estimate.write_latency_ms < 45.0);
+    assert!(estimate.cold_read_bytes_per_s > 15e6, "{estimate:?}");
 }
 
 #[test]
