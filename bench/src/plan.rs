@@ -228,8 +228,8 @@ fn has_no_layout(wishes: &Wishes) -> bool {
     layout == [None; 4]
 }
 
-/// The paper's schedule with a batch in one object and three ticks under way, which halves what a
-/// slot costs. The store then keeps a piece until all of it is spent.
+/// The paper's schedule with a batch in one object and three ticks under way, which makes a
+/// slot cheaper. The store then keeps a piece until all of it is spent.
 fn in_one_piece(mut wishes: Wishes, blocks: u64, kind: StoreKind) -> Result<Shape> {
     if wishes.budgets.is_none() && wishes.memory.is_none() {
         wishes.batch.get_or_insert(2 * paper_batch(blocks));

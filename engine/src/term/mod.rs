@@ -375,8 +375,8 @@ pub(crate) fn seal(shared: &Shared, piece: Option<PieceDraft>) -> Vec<(ObjectNam
         .collect()
 }
 
-/// Until when a plan that began at `start` waits for the namespace's changes. Waiting never makes
-/// it miss its `place`, but once it has, it gains nothing by leaving them behind.
+/// Until when a plan that began at `start` waits for the namespace's changes. That wait ends before
+/// its `place`, but once it has missed that, it gains nothing by leaving them behind.
 fn wait_for_changes((start, now, place): (Moment, Moment, Moment), patience: Duration) -> Moment {
     let usual = Some(start + patience * 7 / 8).filter(|&deadline| deadline > now);
     let deadline = usual.unwrap_or(now + patience / 2);
