@@ -7,7 +7,7 @@ use cloak_protocol::{Condition, ETag, Error, Finish, Metadata, Reply, Submitted,
 use crate::Engine;
 use crate::cell::Cell;
 use crate::clients::admission::{self, Answers, Group, Place};
-use crate::shared;
+use crate::shared::{self, Namespace};
 
 /// One operation of [`Engine::submit`].
 #[derive(Clone, Copy)]
@@ -64,7 +64,8 @@ impl Engine {
         let (shared, ready) = (&self.shared, self.prepare(ops));
         let (group, answers) = Group::new();
         let mut awaited = Vec::new();
-        let fates = shared.query(|namespace, _| {
+        let is_all_left = (ready.iter()).all(|it| matches!(it, Ready::Settled(Fate::Left)));
+        let start_all = |namespace: &mut Namespace, _| {
             // An early acknowledgement this late might miss the last record.
             let is_stopping = shared.stopping.is_cancelled();
             namespace.set_bulk(self.is_bulk);
@@ -96,7 +97,11 @@ impl Engine {
             };
             let fates = ready.into_iter().enumerate().map(start);
             Ok(Vec::from_iter(fates.map(|it| it.unwrap_or_else(failed))))
-        });
+        };
+        let fates = match is_all_left {
+            true => Ok(ops.iter().map(|_| Fate::Left).collect()),
+            false => shared.query(start_all),
+        };
         let fates =
             fates.unwrap_or_else(|error| vec![error; ops.len()].into_iter().map(failed).collect());
         (fates, async move {

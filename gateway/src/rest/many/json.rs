@@ -10,7 +10,7 @@ use serde::de::{IgnoredAny, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::ToSchema;
 
-use super::run::{Done, Job, Work};
+use super::job::{Done, Job, Work};
 use super::wire::MAX_OPERATIONS;
 use crate::semantics::conditions::{self, quoted};
 use crate::semantics::{Refusal, metadata};

@@ -1,7 +1,12 @@
 //! Many operations in one request.
 
+mod grouped;
+mod job;
 mod json;
+mod progress;
 mod run;
+mod runner;
+mod single;
 pub mod wire;
 
 use std::sync::Arc;
@@ -16,7 +21,8 @@ use futures::TryStreamExt;
 use http::header::CONTENT_TYPE;
 use http::{HeaderMap, HeaderValue};
 
-use run::{Done, Job, Runner, Work};
+use job::{Done, Job, Work};
+use runner::Runner;
 use wire::{MAX_REPLY_BYTES, MAX_REQUEST_BYTES, Operation, Outcome, WireError};
 
 use super::parameters::{AnyBytes, BucketPath};
