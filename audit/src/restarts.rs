@@ -33,21 +33,20 @@ fn restarts(timeline: &Timeline) -> Vec<Restart> {
             .map(|(_, time)| *time)
     };
     let anew = heads_with_surplus_uploads(timeline);
-    let gap = |tick: Tick| timeline.append_time(tick + 1) - timeline.append_time(tick);
+    let gap = |tick| gap_after(timeline, tick);
 
     let restart = |head: Tick| {
-        let read_head = read_at(head, head)?;
+        let (read_head, certain) = (read_at(head, head)?, anew.contains(&head));
         let read = (0..=head).rev().take_while(|&r| read_at(r, head).is_some());
         let (read_from, oldest) = (read.last()?, (head + 1 - RECOVERY_RECORDS).max(0));
         // Within one second, a standby may read several heads as they come.
         let settled = |(seen, _): &(Seen, i64)| seen.least - read_from >= RECOVERY_RECORDS - 1;
         if read_from == 0 || read_from <= oldest && record_reads[&read_from].iter().any(settled) {
-            let mut last_pieces = timeline.pieces.range(oldest..=head);
             return Some(Restart {
                 head,
                 began: read_at(oldest, head)?,
                 read_from,
-                certain: last_pieces.any(|(&tick, it)| it.len() > timeline.objects_near(tick)),
+                certain,
             });
         }
         // A crash may leave no piece to upload a second time, but every new process probes.
@@ -59,7 +58,6 @@ fn restarts(timeline: &Timeline) -> Vec<Restart> {
                 .any(is_probe)
         };
         let paused = gap(head) > 2 * gap(head - 1).min(gap(head + 1));
-        let certain = anew.contains(&head);
         (certain || paused && probed()).then_some(Restart {
             head,
             began: read_head,
@@ -70,7 +68,7 @@ fn restarts(timeline: &Timeline) -> Vec<Restart> {
     let heads = timeline.base.max(1)..=timeline.last;
     let candidates: Vec<_> = heads.filter_map(restart).collect();
     // In whole seconds, several heads may fit one recovery. The true one precedes the pause.
-    let pause = |restart: &&Restart| gap(restart.head) > 1_000_000;
+    let pause = |restart: &&Restart| is_pause(timeline, restart.head);
     let mut restarts = Vec::new();
     for heads in candidates.chunk_by(|a, b| a.began == b.began) {
         restarts.extend(heads.iter().filter(pause));
@@ -81,6 +79,15 @@ fn restarts(timeline: &Timeline) -> Vec<Restart> {
     restarts
 }
 
+fn gap_after(timeline: &Timeline, tick: Tick) -> i64 {
+    timeline.append_time(tick + 1) - timeline.append_time(tick)
+}
+
+/// Whether the gap after `tick` is more than whole seconds could make of a short one.
+fn is_pause(timeline: &Timeline, tick: Tick) -> bool {
+    gap_after(timeline, tick) > 1_000_000
+}
+
 /// The heads at which a piece gets more objects than a piece has.
 fn heads_with_surplus_uploads(timeline: &Timeline) -> HashSet<Tick> {
     let (mut objects, mut counts, mut heads) = (HashSet::new(), HashMap::new(), HashSet::new());
@@ -89,8 +96,10 @@ fn heads_with_surplus_uploads(timeline: &Timeline) -> HashSet<Tick> {
             let count = counts.entry(object.0).or_insert(0);
             *count += 1;
             if *count > 1 && *count > timeline.objects_near(object.0) {
-                let seen = timeline.seen(request);
-                heads.extend(seen.least..=seen.most);
+                // The appends that follow a pause may share their second with its recovery.
+                let Seen { least, most } = timeline.seen(request);
+                let paused = (least..=most).rfind(|&head| is_pause(timeline, head));
+                heads.extend(least..=paused.unwrap_or(most));
             }
         }
     }

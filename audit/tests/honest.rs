@@ -163,6 +163,19 @@ fn random_honest_logs_pass() {
 }
 
 #[test]
+fn rare_honest_logs_pass() {
+    for (seed, case) in [
+        (100_913, "a log that begins in the middle of a recovery"),
+        (102_623, "a batch that takes the server whole intervals"),
+        (102_195, "a standby's reads in the second of a recovery"),
+        (102_755, "a standby's reads just before a crash"),
+        (102_003, "two crashes one tick apart"),
+    ] {
+        assert_eq!(false_alarms(seed..seed + 1), 0, "{case}");
+    }
+}
+
+#[test]
 #[ignore = "a measurement; run it with --release"]
 fn honest_logs_fail_less_than_once_in_a_thousand() {
     let alarms = false_alarms(100_000..110_000);

@@ -2,7 +2,9 @@
 
 use cloak_audit::{Check, Outcome, Verdict};
 
-use crate::synthetic::{Format, Leak, Setup, audit_text, render};
+use crate::synthetic::{
+    Format, Leak, Setup, assert_clean, assert_ends, audit_lines, audit_text, render,
+};
 
 #[track_caller]
 fn assert_found(setup: Setup, leak: Leak, check: Check, outcome: Outcome) {
@@ -193,6 +195,31 @@ fn a_new_plan_after_a_crash() {
 #[test]
 fn a_recovery_that_leaves_out_the_dummies() {
     assert_caught(Leak::OnlyRealRereads, Check::Repeats, FINE);
+}
+
+#[test]
+fn the_same_after_a_crash_that_leaves_no_piece_to_upload_anew() {
+    const HEAD: i64 = 160;
+    for depth in [1, 3] {
+        let audit = |leak| {
+            let setup = Setup {
+                leak,
+                depth,
+                crashes: vec![HEAD],
+                ..Setup::packed()
+            };
+            let mut lines = setup.lines();
+            let oldest = format!("data/{:016}", HEAD + 1 - depth);
+            let before = lines.iter().take_while(|line| line.name != "probe");
+            let unsent = before.filter(|line| line.on_data("PUT") && line.name > oldest);
+            let unsent = Vec::from_iter(unsent.map(|line| line.name.clone()));
+            lines.retain(|line| !unsent.contains(&line.name));
+            audit_lines(&lines)
+        };
+        assert_clean(&audit(None));
+        let report = audit(Some(Leak::OnlyRealRereads));
+        assert_ends(&report, Check::Repeats, Outcome::Leak, "does not repeat");
+    }
 }
 
 #[test]

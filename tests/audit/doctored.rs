@@ -105,10 +105,15 @@ fn real_read_first(lines: &mut [Line]) {
     }
 }
 
-/// After the crash, the draws that were logged are not read again.
-fn new_plan(lines: &mut Vec<Line>) {
-    let mut seen = HashSet::new();
-    lines.retain(|line| line.piece().is_none() || seen.insert(line.address.clone()));
+/// After the crash, only half of the logged draws are read again. To leave out all would, after
+/// some crashes, give the honest log of a stall.
+fn selective_recovery(lines: &mut Vec<Line>) {
+    let (mut seen, mut is_kept) = (HashSet::new(), false);
+    lines.retain(|line| {
+        let is_repeat = line.piece().is_some() && !seen.insert(line.address.clone());
+        is_kept ^= is_repeat;
+        is_kept || !is_repeat
+    });
 }
 
 fn unpadded_record(lines: &mut [Line]) {
@@ -152,7 +157,7 @@ fn each_leak_planted_in_a_real_log_is_found() {
         ("uploads", skipped_tick),
         ("sizes", |lines| unpadded_record(lines)),
         ("order", |lines| real_read_first(lines)),
-        ("repeats", new_plan),
+        ("repeats", selective_recovery),
         ("uploads", hot_slot_without_appends),
         ("uploads", half_cut_out),
         ("deletes", no_deletes_of_data),

@@ -8,10 +8,10 @@ use std::f64::consts::TAU;
 use statrs::distribution::{Binomial, DiscreteCDF};
 
 use crate::finding::{Check, Fault, Judgement, Outcome};
-use crate::log::{Source, Tick};
+use crate::log::{Op, Source, Tick};
 use crate::paces::Stretch;
 use crate::stats::{SIGNIFICANCE, chance, median, quantile};
-use crate::timeline::Timeline;
+use crate::timeline::{Timeline, between};
 
 const LEAST_TICKS: usize = 20;
 /// If the usual error is this share of the interval, any gap lies near some beat. The gateway's own
@@ -71,7 +71,8 @@ fn skipped_beats(timeline: &Timeline, stretch: &Stretch) -> Option<Fault> {
     let window = (4.0 * jitter / interval).max(0.01);
 
     let beats = gaps(timeline, stretch).map(|(tick, gap)| (tick, gap / interval));
-    let long: Vec<_> = beats.filter(|(_, beats)| *beats >= 1.5).collect();
+    let is_pause = |&(tick, beats): &_| beats >= 1.5 && !waited(timeline, tick + 1, interval);
+    let long: Vec<_> = beats.filter(is_pause).collect();
     let on_beat = long.iter().filter(|(_, n)| (n - n.round()).abs() <= window);
     let (count, &(tick, _)) = (on_beat.clone().count(), on_beat.clone().next()?);
     // Twice the window's share of a beat, because delays are not spread quite evenly.
@@ -88,6 +89,14 @@ fn skipped_beats(timeline: &Timeline, stretch: &Stretch) -> Option<Fault> {
             "{count} pauses last a whole number of intervals, first after tick {tick}: ticks are skipped"
         ))
     })
+}
+
+/// Whether `tick` began right after an upload. A server that is steadily slow may take a whole
+/// number of intervals over a batch.
+fn waited(timeline: &Timeline, tick: Tick, interval: f64) -> bool {
+    let began = timeline.append_time(tick);
+    let just_before = between(timeline.requests, began - (interval / 4.0) as i64, began);
+    just_before.iter().any(|it| it.data(Op::Put).is_some())
 }
 
 /// A frozen host and a gateway that sleeps while idle look alike, so this is only ever a doubt.

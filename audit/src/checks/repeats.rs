@@ -131,7 +131,7 @@ fn selective_recovery(schedule: &Schedule) -> Option<Fault> {
     } else {
         schedule.depth
     };
-    let judged = |restart: &&Restart| restart.certain && restart.head < timeline.last;
+    let judged = |restart: &&Restart| restart.head < timeline.last;
     let mut restarts = timeline.restarts.iter().filter(judged).peekable();
     restarts.peek().filter(|_| !schedule.mirrored)?;
     let mut draws: Vec<_> = schedule.draws().collect();
@@ -149,9 +149,15 @@ fn selective_recovery(schedule: &Schedule) -> Option<Fault> {
                 .iter()
                 .any(|again| during.contains(&again.time))
         };
-        let reread_from = before.iter().find(|draw| repeated(draw)).map(|d| d.latest);
-        let reread_from = reread_from.filter(|tick| tick + schedule.depth <= restart.head);
-        let from = (restart.read_from + 1).min(reread_from.unwrap_or(Tick::MAX));
+        let reread = before.iter().filter(|draw| repeated(draw));
+        let mut reread =
+            (reread.map(|draw| draw.latest)).filter(|tick| tick + schedule.depth <= restart.head);
+        let from = (restart.read_from + 1).min(reread.next().unwrap_or(Tick::MAX));
+        // A crash may leave no piece to upload anew. But a standby reads no slot, and more than
+        // one of these is no straggler.
+        if !restart.certain && reread.next().is_none() {
+            return None;
+        }
         let skipped = before.iter().find(|draw| {
             draw.earliest >= from.max(uncommitted)
                 && draw.request.time < restart.began

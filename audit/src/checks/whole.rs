@@ -32,8 +32,7 @@ pub(crate) fn ends(schedule: &Schedule) -> Judgement {
             let far = named.rfind(|(tick, _)| *tick > timeline.last + few);
             far.map(|(tick, _)| missing(ended, [timeline.last + 1, tick - 1]))
         };
-        let end = ["before the first", "after the last"][side];
-        match fault.map_or_else(|| traffic(schedule, requests, few, end), Err) {
+        match fault.map_or_else(|| traffic(schedule, requests, few, side), Err) {
             Ok(gap) => not_covered.extend(gap),
             Err(fault) => return miscount(Check::Uploads, timeline, fault),
         }
@@ -56,16 +55,19 @@ fn written(request: &Request) -> Option<(Tick, Spot)> {
     request.succeeded().then(|| (tick, request.spot()))
 }
 
-/// Fails if one `end` of the log holds more than the `requests` of a `few` ticks and a recovery.
+/// Fails if one `side` of the log holds more than the `requests` of a `few` ticks and a recovery.
 /// Gives what is then not covered.
 fn traffic(
     schedule: &Schedule,
     requests: &[&Request],
     few: Tick,
-    end: &str,
+    side: usize,
 ) -> Result<Option<String>, Fault> {
+    let end = ["before the first", "after the last"][side];
     let (batch, objects) = (schedule.batch(), schedule.piece().len() as u64);
-    let recovers = requests.iter().any(|r| r.record(Op::Get).is_some());
+    // A log may begin after a recovery has read the records.
+    let recovers =
+        side == 0 && schedule.knows_span || requests.iter().any(|r| r.record(Op::Get).is_some());
     let sweeps = requests.iter().any(|r| r.name == Name::DataFolder);
     let mut not_covered = None;
     for (op, kind, per_tick) in [
