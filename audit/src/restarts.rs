@@ -33,7 +33,7 @@ fn restarts(timeline: &Timeline) -> Vec<Restart> {
             .map(|(_, time)| *time)
     };
     let anew = heads_with_surplus_uploads(timeline);
-    let gap = |tick| gap_after(timeline, tick);
+    let gap = |tick| timeline.gap_after(tick);
 
     let restart = |head: Tick| {
         let (read_head, certain) = (read_at(head, head)?, anew.contains(&head));
@@ -79,13 +79,9 @@ fn restarts(timeline: &Timeline) -> Vec<Restart> {
     restarts
 }
 
-fn gap_after(timeline: &Timeline, tick: Tick) -> i64 {
-    timeline.append_time(tick + 1) - timeline.append_time(tick)
-}
-
 /// Whether the gap after `tick` is more than whole seconds could make of a short one.
 fn is_pause(timeline: &Timeline, tick: Tick) -> bool {
-    gap_after(timeline, tick) > 1_000_000
+    timeline.gap_after(tick) > 1_000_000
 }
 
 /// The heads at which a piece gets more objects than a piece has.

@@ -162,6 +162,11 @@ impl<'a> Timeline<'a> {
         self.spot(tick).time
     }
 
+    /// The microseconds from the append of `tick` to the next.
+    pub(crate) fn gap_after(&self, tick: Tick) -> i64 {
+        self.append_time(tick + 1) - self.append_time(tick)
+    }
+
     /// The most ticks that begin within any `micros` of each other.
     pub(crate) fn most_ticks_in(&self, micros: i64) -> Tick {
         let following = |(index, append): (usize, &Spot)| {
@@ -214,7 +219,7 @@ impl<'a> Timeline<'a> {
     pub(crate) fn gaps(&self) -> Vec<Vec<(Tick, f64)>> {
         let mut runs = vec![Vec::new()];
         for tick in self.base.max(1)..self.last {
-            let gap = (self.append_time(tick + 1) - self.append_time(tick)) as f64;
+            let gap = self.gap_after(tick) as f64;
             if !self.restarts_in(tick, tick).is_empty() {
                 runs.push(Vec::new());
             } else if let Some(run) = runs.last_mut() {

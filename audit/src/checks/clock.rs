@@ -57,7 +57,7 @@ pub(crate) fn clock(timeline: &Timeline, stretches: &[Stretch]) -> Judgement {
 }
 
 fn gaps(timeline: &Timeline, stretch: &Stretch) -> impl Iterator<Item = (Tick, f64)> {
-    let gap = |tick| (timeline.append_time(tick + 1) - timeline.append_time(tick)) as f64;
+    let gap = |tick| timeline.gap_after(tick) as f64;
     stretch.ticks().map(move |tick| (tick, gap(tick)))
 }
 
